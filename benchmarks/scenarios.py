@@ -45,6 +45,7 @@ SCENARIOS = {
     5: Scenario(100, 200, 1.5, 0.95, _FIFTEEN, split=15),
     6: Scenario(50, 250, 3.0, 0.5, _THREE),
 }
+FIRST_SEED = 1_000_000  # reported results start here; lower seeds are for tuning
 ERRORS = ("normal", "t3", "t1")
 OUTLIER_SIZES = tuple(i / 10 for i in range(30)) + tuple(float(i) for i in range(3, 11))
 

@@ -1,0 +1,146 @@
+"""Who finds the lower objective at matched penalties: jaxmm, or pense and robustHD?
+
+Neither side standardises, and both solutions are scored by the same float64 NumPy code. The peers
+solve each data set's whole path, jaxmm each penalty alone. The peers' saved objectives are reused
+unless --rerun-peers is given.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from . import contenders, losses
+from .reporting import command_line, load, positive, print_table, save, verdict
+from .scenarios import FIRST_SEED, SCENARIOS, sample
+
+ESTIMATORS = {  # loss, l1_ratio, peer
+    "s_lasso": ("s", 1.0, "pense"),
+    "s_elastic_net": ("s", 0.5, "pense"),
+    "mm_elastic_net": ("mm", 0.5, "regmest"),
+    "sparse_lts": ("lts", 1.0, "sparseLTS"),
+}
+LEVELS = np.array([0.8, 0.4, 0.2, 0.1, 0.05])  # penalties, in the units of `Problem.lams`
+C1, KEEP, OUTLIER = 3.44, 0.75, 5.0
+TIE = 1e-4  # objectives this close, relatively, are equal
+LEAST_SHARE = 0.9
+
+
+class Problem(NamedTuple):
+    estimator: str
+    X: np.ndarray
+    y: np.ndarray
+    sigma: float
+
+    @property
+    def kept(self) -> int:
+        return int((len(self.y) + 1) * KEEP)
+
+    @property
+    def lams(self) -> np.ndarray:
+        """Penalties that shrink about alike under each loss."""
+        n, sigma = len(self.y), self.sigma
+        unit = {"s": 2 * n * sigma, "mm": 0.7 * n / (C1**2 * sigma), "lts": 2 * sigma}
+        return LEVELS * unit[ESTIMATORS[self.estimator][0]]
+
+    def objective(self, lam: float, coef: np.ndarray) -> float:
+        loss, l1_ratio, _ = ESTIMATORS[self.estimator]
+        residuals = self.y - coef[0] - self.X @ coef[1:]
+        penalty = lam * losses.elastic_net(coef[1:], l1_ratio)
+        if loss == "s":
+            return len(residuals) * losses.m_scale(residuals) ** 2 + penalty
+        if loss == "mm":
+            return losses.rho(residuals / self.sigma, C1).sum() + penalty
+        return losses.trimmed_squares(residuals, self.kept) + self.kept * penalty
+
+
+def solve_jaxmm(problem: Problem) -> list[float]:
+    import jaxmm  # here, so that the peers run without it
+
+    loss, l1_ratio, _ = ESTIMATORS[problem.estimator]
+    keywords = {"mm": {"scale": problem.sigma, "c1": C1}, "lts": {"keep": KEEP}, "s": {}}[loss]
+    keywords |= {"l1_ratio": l1_ratio} if l1_ratio < 1 else {}
+    keywords |= {"reweight": False} if loss == "lts" else {}
+    estimator, objectives = getattr(jaxmm, problem.estimator), []
+    X, y = np.float32(problem.X), np.float32(problem.y)
+    for lam in problem.lams.tolist():
+        fit = estimator(X, y, lam=lam, standardize=False, **keywords)
+        objectives.append(problem.objective(lam, np.float64(np.append(fit.intercept, fit.coef))))
+    return objectives
+
+
+def solve_peer(problem: Problem) -> list[float]:
+    loss, l1_ratio, peer = ESTIMATORS[problem.estimator]
+    n = len(problem.y)
+    factor = {"s": 2 * n, "mm": 6 * n / C1**2, "lts": 1}[loss]  # our objective over the peer's
+    strength = 2 - l1_ratio  # pense halves the squared norm
+    lams, alpha = problem.lams * strength / factor, l1_ratio / strength
+    settings = {"s": [alpha], "mm": [alpha, problem.sigma, C1], "lts": []}[loss]
+    result = contenders.run(f"{peer}_path", problem.X, problem.y, numbers=[*settings, *lams])
+    if "coef" not in result:
+        raise SystemExit(f"{peer}: {contenders.absence(result)}")
+    levels = np.array(result["level"], int) - 1
+    solutions = zip(
+        problem.lams[levels], np.reshape(result["coef"], (len(levels), -1)), strict=True
+    )
+    objectives = np.array(list(itertools.starmap(problem.objective, solutions)))
+    # Not all of them: pense 2.5.2 sometimes reports a value that its coefficients do not have.
+    if not np.isclose(objectives, factor * np.array(result["objective"]), rtol=1e-6).any():
+        raise SystemExit(f"{peer} does not seem to minimise the same objective.")
+    return [objectives[levels == level].min() for level in range(len(lams))]
+
+
+def report(results: dict) -> None:
+    excesses = {}
+    for key, result in results.items():
+        if "jaxmm" in result:
+            estimator, scenario, _ = key.split()
+            for group in (scenario, "all"):
+                excess = np.divide(result["jaxmm"], result["peer"]) - 1
+                excesses.setdefault((estimator, group), []).extend(excess)
+    rows = []
+    for (estimator, group), values in sorted(excesses.items()):
+        excess = np.array(values)
+        share = np.mean(excess <= TIE)
+        goal = f" ({verdict(share >= LEAST_SHARE)})" if group == "all" else ""
+        row = [f"`{estimator}`", ESTIMATORS[estimator][2], group, len(excess), f"{share:.0%}{goal}"]
+        row += [f"{np.mean(excess < -TIE):.0%}", f"{np.median(excess):+.2%}"]
+        rows.append([*row, f"{excess.max():+.2%}"])
+    header = ["Estimator", "Peer", "Scenario", "Cases", f"As low or lower (goal {LEAST_SHARE:.0%})"]
+    print_table(
+        "Our objective against the peer's",
+        [*header, "Lower", "Median excess", "Worst excess"],
+        rows,
+        f"A case is a data set and a penalty. Every other data set has outliers of size "
+        f"{OUTLIER:g}. Objectives within {TIE:.2%} are equal. The best of the local minima that "
+        "pense returns counts. Its regmest starts from 0 and from pense's S-estimates, with the "
+        "true error scale, which `mm_elastic_net` gets too.",
+    )
+
+
+def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
+    parser.add_argument("--scenarios", nargs="+", type=int, choices=SCENARIOS, default=[3, 4, 5])
+    parser.add_argument("--samples", type=positive, default=4, help="data sets a scenario")
+    parser.add_argument("--rerun-peers", action="store_true")
+    parser.add_argument("--peers-only", action="store_true")
+    args = parser.parse_args()
+    path = args.results / "objectives.json"
+    results = load(path, required=args.report)
+    cases = list(itertools.product(args.estimators, args.scenarios, range(args.samples)))
+    for estimator, scenario, i in () if args.report else tqdm(cases):
+        data = sample(scenario, FIRST_SEED + i, outlier=OUTLIER if i % 2 else None)
+        problem = Problem(estimator, data.X, data.y, SCENARIOS[scenario].sigma)
+        result = results.setdefault(f"{estimator} {scenario} {i}", {})
+        if args.rerun_peers or "peer" not in result:
+            result["peer"] = solve_peer(problem)
+        if not args.peers_only:
+            result["jaxmm"] = solve_jaxmm(problem)
+        save(path, results)
+    report(results)
+
+
+if __name__ == "__main__":
+    main()
