@@ -36,10 +36,10 @@ METHODS = {
     "mm": Method(("adaptive_mm_lasso", "mm_lasso"), 500, 100),
     "sparse_lts": Method(("sparse_lts",), 500, 100),
     "oracle_mm": Method(("oracle_mm",), 0, 100, true_columns=True),
-    "lasso": Method(("lasso",), 500, 100),
+    "lasso": Method(("lasso",), 500, 40),
     "oracle": Method(("oracle",), 500, 0, true_columns=True),
 }
-QUICK = (10, 1)
+QUICK = (10, 2)
 
 
 @functools.cache

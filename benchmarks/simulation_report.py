@@ -27,6 +27,7 @@ TITLES = {
 JUDGED = ("mm_lasso", "adaptive_mm_lasso")
 FEASIBLE = (*JUDGED, "sparse_lts", "lasso", "adaptive_lasso")
 SELECTION_SLACK = 0.05
+MOST_ALLOWANCE = 0.1  # or one wild fit would pass a cell by inflating its standard error
 SCENARIO_4_GOAL = 3.2
 
 
@@ -69,7 +70,8 @@ def summarise_study(study: dict[int, dict]) -> dict[tuple[int, str, str], Summar
 def judge(key: tuple[int, str, str], ours: Summary) -> tuple[bool, bool]:
     """Whether a cell predicts, and whether it selects, as well as the paper's."""
     paper = published()[key]
-    predicts = ours.mean[0] <= paper.error + 2 * np.nan_to_num(ours.se[0])
+    allowance = min(2 * np.nan_to_num(ours.se[0]), MOST_ALLOWANCE * paper.error)
+    predicts = ours.mean[0] <= paper.error + allowance
     selects = ours.mean[1] + ours.mean[2] <= paper.fnr + paper.fpr + SELECTION_SLACK
     return bool(predicts), bool(selects)
 
@@ -137,9 +139,11 @@ def print_totals(summaries: dict) -> None:
         predicts, selects = np.sum(verdicts, axis=0)
         print(
             f"Of {len(verdicts)} cells, {predicts} meet the prediction goal (at most the paper's "
-            f"error plus two of our standard errors) and {selects} the selection goal (FNR + FPR "
-            f"at most {SELECTION_SLACK} above the paper's).\n"
+            f"error plus two of our standard errors, and never over {MOST_ALLOWANCE:.0%} above it) "
+            f"and {selects} the selection goal (FNR + FPR at most {SELECTION_SLACK} above the "
+            "paper's).\n"
         )
+    print("The Lasso control is scikit-learn's LassoCV; the paper's is from the R package lars.\n")
     for estimator, label in LABELS.items():
         shares = {key: ours.flagged for key, ours in summaries.items() if key[2] == estimator}
         if any(shares.values()):
