@@ -1,0 +1,136 @@
+"""Separable penalties P(β) = Σ Pⱼ(|βⱼ|), without their factor λ.
+
+Every method maps magnitudes m = |β| to one number a coordinate. Coordinates that are not
+`allowed` are held at 0 by the solvers, so the weights can stay finite.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ElasticNet:
+    """Pⱼ(m) = l1ⱼ m + l2ⱼ m². The Lasso and ridge are its two ends."""
+
+    l1: Array
+    l2: Array
+    allowed: Array
+    selects: bool = _static()  # a large λ sets every coefficient to 0
+    dense: bool = _static()  # a solution may have more non-zeros than there are rows
+
+    def value(self, m: Array) -> Array:
+        return (self.l1 + self.l2 * m) * m if self.dense else self.l1 * m
+
+    def slope(self, m: Array) -> Array:
+        return self.l1 + 2 * self.l2 * m
+
+    def curvature(self, m: Array) -> Array:
+        return jnp.broadcast_to(2 * self.l2, m.shape)
+
+    def prox(self, m: Array, step: Array) -> Array:
+        """argmin over x ≥ 0 of (x − m)²/2 + step · Pⱼ(x)."""
+        shrunk = jnp.maximum(m - step * self.l1, 0)
+        return shrunk / (1 + 2 * step * self.l2) if self.dense else shrunk
+
+    def as_elastic_net(self, m: Array) -> "ElasticNet":
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bridge:
+    """Pⱼ(m) = weightⱼ m^q."""
+
+    weights: Array
+    allowed: Array
+    q: float = _static()
+
+    @property
+    def selects(self) -> bool:
+        return self.q <= 1
+
+    @property
+    def dense(self) -> bool:
+        return self.q > 1
+
+    def value(self, m: Array) -> Array:
+        return self.weights * _power(m, self.q)
+
+    def slope(self, m: Array) -> Array:
+        return self.weights * self.q * _power(m, self.q - 1)
+
+    def curvature(self, m: Array) -> Array:
+        return self.weights * self.q * (self.q - 1) * _power(m, self.q - 2)
+
+    def prox(self, m: Array, step: Array) -> Array:
+        """argmin over x ≥ 0 of (x − m)²/2 + step · Pⱼ(x); the global one when q < 1."""
+        q, strength = self.q, step * self.weights
+        penalised = strength > 0
+        strength = jnp.where(penalised, strength, 1)
+        if q < 1:
+            jump = (2 * strength * (1 - q)) ** (1 / (2 - q))
+            nonzero = m > jump * (2 - q) / (2 - 2 * q)
+        else:
+            nonzero = m > 0
+        # In u = log x, log(x + strength·q·x^(q−1)) is convex, so Newton's steps from above descend
+        # to its largest root without overshooting.
+        log_m, log_pull = jnp.log(jnp.where(nonzero, m, 1)), jnp.log(strength * q)
+
+        def newton(_: int, u: Array) -> Array:
+            log_sum = jnp.logaddexp(u, log_pull + (q - 1) * u)
+            share = jnp.exp(u - log_sum)
+            return jnp.where(nonzero, u - (log_sum - log_m) / (share + (q - 1) * (1 - share)), u)
+
+        root = jnp.exp(lax.fori_loop(0, 12, newton, log_m))
+        # One step on x itself recovers the digits that the logarithms lost.
+        pull = strength * q * _power(root, q - 1)
+        root -= root * (root + pull - m) / jnp.where(root > 0, root + (q - 1) * pull, 1)
+        return jnp.where(penalised, jnp.where(nonzero, jnp.maximum(root, 0), 0), m)
+
+    def as_elastic_net(self, m: Array) -> ElasticNet:
+        """The elastic net that matches this penalty around `m`.
+
+        For q < 1 it is the tangent, which lies above the penalty, and is vertical at 0.
+        """
+        if self.q < 1:
+            allowed = self.allowed & ((m > 0) | (self.weights == 0))
+            return ElasticNet(self.slope(m), jnp.zeros_like(m), allowed, selects=True, dense=False)
+        m = jnp.maximum(m, 1e-4 * jnp.max(m, axis=-1, keepdims=True) + 1e-8)
+        slope = self.slope(m)
+        l1, l2 = (2 - self.q) * slope, (self.q - 1) * slope / (2 * m)
+        return ElasticNet(l1, l2, self.allowed, selects=False, dense=True)
+
+
+Penalty = ElasticNet | Bridge
+
+
+def bridge(weights: Array, allowed: Array, q: float) -> Penalty:
+    """Σ weightⱼ |βⱼ|^q, in closed form where there is one."""
+    if q == 1:
+        return ElasticNet(weights, jnp.zeros_like(weights), allowed, selects=True, dense=False)
+    if q == 2:
+        return ElasticNet(jnp.zeros_like(weights), weights, allowed, selects=False, dense=True)
+    return Bridge(weights, allowed, q)
+
+
+def typical_cost(penalty: Penalty, m: Array | float) -> Array:
+    """The geometric mean of Pⱼ(m) over the penalised coordinates; 1 if there is none."""
+    dtype = jax.tree.leaves(penalty)[0].dtype
+    cost = jnp.where(penalty.allowed, penalty.value(jnp.full(penalty.allowed.shape, m, dtype)), 0)
+    log_cost = jnp.sum(jnp.log(jnp.where(cost > 0, cost, 1)))
+    return jnp.exp(log_cost / jnp.maximum(jnp.sum((cost > 0).astype(dtype)), 1))
+
+
+def _power(m: Array, exponent: float) -> Array:
+    """m^exponent for m > 0, and 0 at m = 0."""
+    positive = m > 1e-30
+    return jnp.where(positive, jnp.exp(exponent * jnp.log(jnp.where(positive, m, 1))), 0)

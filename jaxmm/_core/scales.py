@@ -1,0 +1,109 @@
+"""Robust scales along the last axis, over the entries of a mask. That axis is kept."""
+
+import math
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core import rho
+from jaxmm._core.arrays import divide, epsilon, total
+from jaxmm._core.quantiles import median
+
+NORMAL_QUARTILE = NormalDist().inv_cdf(0.75)
+_MAX_ROOT_STEPS = 100
+
+
+def mean(x: Array, mask: Array) -> Array:
+    """The mean of the entries in `mask`, or 0 if there is none."""
+    return divide(total(jnp.where(mask, x, 0)), total(mask.astype(x.dtype)))
+
+
+def m_scale(
+    r: Array, mask: Array, b: Array | float, c: Array | float, guess: Array | float = 1.0
+) -> Array:
+    """inf{s > 0 : mean ρ(r/s) ≤ b}, which is 0 when no more than a share b of r is non-zero."""
+    size = jnp.where(mask, jnp.abs(r), 0) / c
+    target = b * total(mask.astype(r.dtype))
+    guess = jnp.broadcast_to(jnp.asarray(guess, r.dtype), (*size.shape[:-1], 1))
+    return _solve_scale(size, target, guess)
+
+
+@jax.custom_jvp
+def _solve_scale(size: Array, target: Array, guess: Array) -> Array:
+    """Solve Σ ρ(size/s) = target by Newton steps on log s, with bisection as a safeguard."""
+    zero = total((size > 0).astype(size.dtype)) <= target
+    # Newton doubles the correct digits, so the step after one this small is within rounding.
+    tolerance = 0.1 * math.sqrt(epsilon(size))
+    limits = jnp.finfo(size.dtype)
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        s, low, high, _, step = state
+        t = jnp.minimum(size / s, 1)
+        excess = total(rho.rho(t, 1.0)) - target
+        slope = total(rho.psi(t, 1.0) * t)
+        low, high = jnp.where(excess > 0, s, low), jnp.where(excess > 0, high, s)
+        move = jnp.clip(excess / jnp.maximum(slope, 1e-20), -2.0, 2.0)
+        newton = s * jnp.exp(move)
+        # A long run of clipped steps, as from a poor guess, also falls back on bisection.
+        trusted = (newton >= low) & (newton <= high) & ((jnp.abs(move) < 2) | (step < 3))
+        trusted &= step < _MAX_ROOT_STEPS // 3
+        settled = zero | (jnp.abs(move) < tolerance) | ~(high > low * (1 + 4 * epsilon(size)))
+        bisected = jnp.where(settled, s, jnp.sqrt(low) * jnp.sqrt(high))
+        return jnp.where(trusted, newton, bisected), low, high, jnp.all(settled), step + 1
+
+    low = jnp.full_like(guess, 4 * float(limits.tiny))
+    high = jnp.full_like(guess, float(limits.max) / 8)
+    start: tuple[Array, ...] = jnp.clip(guess, low, high), low, high, jnp.array(False), jnp.int32(0)
+    s, *_ = lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_ROOT_STEPS), refine, start)
+    return jnp.where(zero, 0, s)
+
+
+@_solve_scale.defjvp
+def _solve_scale_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """ds = (Σ ψ(t) d size − s d target) / Σ ψ(t) t, by the implicit function theorem."""
+    s = _solve_scale(*primals)
+    t = jnp.minimum(divide(primals[0], s), 1)
+    psi = rho.psi(t, 1.0)
+    return s, (total(psi * tangents[0]) - s * tangents[1]) * divide(1.0, total(psi * t))
+
+
+def truncated_squares(r: Array, mask: Array) -> tuple[Array, Array]:
+    """s₀ = median |r| and min((r/s₀)², 9), the parts of a τ-scale about zero."""
+    s0 = median(jnp.abs(r), mask)
+    return s0, jnp.square(jnp.clip(divide(r, s0), -3, 3))
+
+
+def tau_about_zero(r: Array, mask: Array) -> Array:
+    """s₀ √mean(min((r/s₀)², 9)) with s₀ = median |r|."""
+    s0, squares = truncated_squares(r, mask)
+    return s0 * jnp.sqrt(mean(squares, mask))
+
+
+def tau_maronna_zamar(r: Array, mask: Array) -> Array:
+    """The τ-scale about a weighted mean (constants 4.5 and 3), consistent at the normal."""
+    centred = r - median(r, mask)
+    s0 = median(jnp.abs(centred), mask)
+    t = jnp.clip(divide(centred, s0), -10, 10)
+    weights = jnp.where(mask, rho.weight(t, 4.5), 0)
+    t -= divide(total(weights * t), total(weights))
+    cut, normal = 3 * NORMAL_QUARTILE, NormalDist()
+    expected = 2 * ((1 - cut**2) * normal.cdf(cut) - cut * normal.pdf(cut) + cut**2) - 1
+    return s0 * jnp.sqrt(mean(jnp.minimum(jnp.square(t), 9), mask) / expected)
+
+
+def corrected_scale(r: Array, mask: Array, df: Array) -> Array:
+    """Maronna and Yohai's scale for the residuals of an S-fit with `df` degrees of freedom."""
+    share = df / total(mask.astype(r.dtype))
+    b = jnp.clip((1 - share) / 2, 0.25, 0.5)
+    knots = [0.25 + k / 128 for k in range(33)]
+    constants = [rho.constant_for_breakdown(knot) for knot in knots]
+    c = jnp.interp(b, jnp.array(knots, r.dtype), jnp.array(constants, r.dtype))
+    s = m_scale(r, mask, b, c)
+    t = jnp.clip(divide(r, s), -c, c)
+    psi = t * rho.weight(t, c)
+    inflation = divide(mean(psi**2, mask), mean(rho.curvature(t, c), mask) * mean(psi * t, mask))
+    return s * (1 + share / 2 * jnp.maximum(inflation, 0))
