@@ -1,0 +1,1 @@
+"""Starts, descent over a batch of lanes, the exact finish, and its derivative."""

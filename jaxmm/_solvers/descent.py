@@ -1,0 +1,107 @@
+"""Proximal IRLS for all folds and all λ at once, to the accuracy that tuning needs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core.arrays import total
+from jaxmm._core.losses import Expansion
+from jaxmm._solvers import admm
+from jaxmm._solvers.problem import Lanes, Task, take_lanes
+
+STEPS_PER_REWEIGHTING = 6
+# Lanes descend on their own at first, so that a start is judged by where it leads.
+_REWEIGHTINGS_ALONE = 3
+# After this many, new weights are blended in ever more gently, which ends any cycle.
+_REWEIGHTINGS_UNDAMPED = 15
+
+
+class Effort(NamedTuple):
+    tolerance: Array | float  # movement of the fitted values in a reweighting, in scales
+    max_steps: Array | int
+    exchange: Array | bool  # whether a lane may adopt a better solution from its fold
+
+
+class Descent(NamedTuple):
+    lanes: Lanes
+    n_steps: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    iterate: admm.Iterate
+    weights: Array
+    scale: Array
+    n_reweightings: Array
+    converged: Array
+
+
+def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort) -> Descent:
+    """Minimise loss + λ P in each lane from its start. `lams` is (folds, lanes, 1)."""
+    problem, basis, rows, loss, penalty, _ = task
+    damping, y = basis.damping[None, None], problem.y[None, None]
+    n = total(rows.astype(y.dtype))
+    lane = lax.broadcasted_iota(jnp.int32, lams.shape, 1)
+
+    def reweight(state: _State) -> _State:
+        alone = state.n_reweightings < _REWEIGHTINGS_ALONE
+        r = y - state.iterate.fitted / damping
+        local = loss.expand(r, rows, state.scale)
+        # A rare column's rows look like outliers until it is selected, and so never pull it in.
+        # Every other lane hears them out at first, and the exchange spreads what comes of it.
+        heard = alone & (lane % 2 == 1) & problem.rare_rows[None, None] & rows
+        huber = jnp.where(heard, local.scale / jnp.maximum(jnp.abs(r), local.scale), 0)
+        blend = jnp.minimum(1, _REWEIGHTINGS_UNDAMPED / (state.n_reweightings + 1).astype(y.dtype))
+        weights = state.weights + blend**2 * (jnp.maximum(local.weights, huber) - state.weights)
+        # An S-estimator's scale collapses at small λ, and its tolerance must not follow.
+        unit = jnp.maximum(local.scale, scale / 3)
+        surrogate = penalty.as_elastic_net(jnp.abs(state.iterate.coefs))
+        strength = lams / local.stiffness
+        iterate, movement = admm.advance(
+            basis, y[0, 0], weights, surrogate, strength, unit, state.iterate, STEPS_PER_REWEIGHTING
+        )
+
+        actual = loss.expand(problem.residuals(iterate.coefs), rows, local.scale)
+        size = total(penalty.value(jnp.abs(iterate.coefs)))
+        # Until ADMM converges, z fits worse than u. A lane gets the benefit of that doubt.
+        own = jnp.minimum(actual.value, local.value) + lams * size
+        offers = _offers(actual, size, lams)
+        beaten = effort.exchange & ~alone & (jnp.min(offers, 2, keepdims=True) < 0.999 * own)
+        source = jnp.where(beaten[..., 0], lax.argmin(offers, 2, jnp.int32), lane[..., 0])
+        iterate = admm.Iterate(*(take_lanes(part, source) for part in iterate))
+
+        # A mean, so that a few slow lanes do not hold up the rest.
+        unsettled = movement / (n * jnp.square(effort.tolerance * unit + problem.floor / 8))
+        converged = ~alone & (jnp.mean(jnp.minimum(unsettled, 10)) < 1)
+        return _State(iterate, weights, local.scale, state.n_reweightings + 1, converged)
+
+    def unfinished(state: _State) -> Array:
+        return ~state.converged & (state.n_reweightings * STEPS_PER_REWEIGHTING < effort.max_steps)
+
+    fitted = damping * (y - starts.residuals)
+    zeros = jnp.zeros_like(fitted)
+    iterate = admm.Iterate(starts.coefs, jnp.zeros_like(starts.coefs), fitted, zeros)
+    start = _State(
+        iterate, zeros, jnp.broadcast_to(scale, lams.shape), jnp.int32(0), problem.trivial
+    )
+    end = lax.while_loop(unfinished, reweight, start)
+    lanes = Lanes(end.iterate.coefs, y - end.iterate.fitted / damping)
+    return Descent(lanes, end.n_reweightings * STEPS_PER_REWEIGHTING, end.converged)
+
+
+def best_candidates(task: Task, candidates: Lanes, local: Expansion, lams: Array) -> Array:
+    """(folds, lanes): for each λ, the candidate of the same fold with the lowest objective."""
+    size = total(task.penalty.value(jnp.abs(candidates.coefs)))
+    return lax.argmin(_offers(local, size, lams), 2, jnp.int32)
+
+
+def _offers(local: Expansion, size: Array, lams: Array) -> Array:
+    """[fold, λ, candidate]: the objective of every candidate at every λ of its fold.
+
+    A bounded loss charges at most n for giving up on all rows, which a strong signal's penalty
+    can exceed. Such a candidate is no fit to the data, and is not on offer.
+    """
+    support = total(local.weights)
+    fits = support >= 0.5 * jnp.max(support, axis=1, keepdims=True)
+    return jnp.where(fits, local.value, jnp.inf).mT + lams * size.mT

@@ -1,0 +1,57 @@
+"""Linear algebra on the selected columns alone, so that a wide design never meets a p×p array."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxmm._core.arrays import dot, epsilon
+
+
+class Support(NamedTuple):
+    """A fixed number of slots, of which those `used` hold the positions of selected columns."""
+
+    positions: Array
+    used: Array
+
+    def gather(self, x: Array) -> Array:
+        """The selected entries along the last axis, and 0 in the unused slots."""
+        taken = x[..., self.positions]
+        return jnp.where(jnp.broadcast_to(self.used, taken.shape), taken, jnp.zeros((), x.dtype))
+
+    def scatter(self, x: Array, size: int) -> Array:
+        """The inverse of `gather`, onto a last axis of length `size`."""
+        values = jnp.where(jnp.broadcast_to(self.used, x.shape), x, 0)
+        return jnp.zeros((*x.shape[:-1], size), x.dtype).at[..., self.positions].add(values)
+
+
+def find_support(active: Array, size: int) -> Support:
+    """The first `size` true entries of `active`."""
+    rank = jnp.cumsum(active, dtype=jnp.int32)
+    slots = jnp.arange(min(size, len(active)), dtype=jnp.int32)
+    index = jnp.sum(rank[None, :] <= slots[:, None], axis=1, dtype=jnp.int32)
+    return Support(jnp.minimum(index, len(active) - 1), slots < rank[-1])
+
+
+def solve_primal(X: Array, h: Array, diagonal: Array, active: Array, rhs: Array) -> Array:
+    """Solve (Xᵀ diag(h) X + diag(diagonal)) x = rhs on at most n + 1 `active` columns.
+
+    The result is NaN if the matrix is not positive definite.
+    """
+    support = find_support(active, len(X) + 1)
+    columns = support.gather(X)
+    ridge = jnp.diag(jnp.where(support.used, diagonal[support.positions], 1))
+    matrix = dot(columns.T, h[:, None] * columns) + ridge
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return support.scatter(cho_solve((factor, True), support.gather(rhs)), len(rhs))
+
+
+def solve_dual(X: Array, h: Array, diagonal: Array, active: Array, rhs: Array) -> Array:
+    """The same on any number of columns, through an n×n system. `diagonal` must be positive."""
+    # Woodbury's identity subtracts nearly equal numbers unless the diagonal has some weight.
+    least = 100 * epsilon(X) * dot(jnp.abs(h), X**2)
+    inverse = jnp.where(active, 1 / jnp.maximum(diagonal, least), 0)
+    scaled = X * inverse[None]
+    matrix = jnp.eye(len(X), dtype=X.dtype) + h[:, None] * dot(scaled, X.T)
+    return inverse * rhs - dot(jnp.linalg.solve(matrix, h * dot(scaled, rhs)), scaled)

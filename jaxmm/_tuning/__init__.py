@@ -1,0 +1,1 @@
+"""Folds, grids, the cross-validation loss and the choice of λ."""
