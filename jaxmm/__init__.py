@@ -1,0 +1,41 @@
+"""Robust, sparse linear regression in JAX: the MM-Lasso of Smucler and Yohai, and its family."""
+
+from jaxmm._estimators.mm import (
+    adaptive_mm_bridge,
+    adaptive_mm_lasso,
+    mm_bridge,
+    mm_elastic_net,
+    mm_lasso,
+    mm_regression,
+    mm_ridge,
+)
+from jaxmm._estimators.s import s_bridge, s_elastic_net, s_lasso, s_regression, s_ridge, sparse_lts
+from jaxmm._estimators.scales import m_scale, tau_scale
+from jaxmm._fit import Fit, Path
+from jaxmm._options import Options
+from jaxmm._status import FitWarning, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Options",
+    "Path",
+    "Status",
+    "adaptive_mm_bridge",
+    "adaptive_mm_lasso",
+    "m_scale",
+    "mm_bridge",
+    "mm_elastic_net",
+    "mm_lasso",
+    "mm_regression",
+    "mm_ridge",
+    "s_bridge",
+    "s_elastic_net",
+    "s_lasso",
+    "s_regression",
+    "s_ridge",
+    "sparse_lts",
+    "tau_scale",
+]

@@ -1,0 +1,1 @@
+"""Check, standardise, start, tune, finish, and build the Fit."""

@@ -1,0 +1,69 @@
+"""The adaptive step: a second search, on the pilot's columns only."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core.penalties import typical_cost
+from jaxmm._estimators.objectives import make_penalty
+from jaxmm._estimators.penalized import fit_penalized, settle, spread_starts
+from jaxmm._estimators.request import Arguments, Model, Settings
+from jaxmm._estimators.stage import Stage, after
+from jaxmm._estimators.standardize import Standardized
+from jaxmm._solvers.problem import Lanes, factorize
+from jaxmm._solvers.support import Support
+from jaxmm._tuning.search import Plan, search
+
+PILOT = Model("mm_lasso", "mm")
+
+
+def fit_adaptive(
+    settings: Settings, arguments: Arguments, data: Standardized
+) -> tuple[Stage, Stage]:
+    """The MM-Lasso pilot and the adaptive fit."""
+    model, options = settings.model, settings.options
+    pilot, task, chosen = fit_penalized(
+        dataclasses.replace(settings, model=PILOT), arguments._replace(lam=None), data
+    )
+    # Each fold is weighted by its own pilot. The full pilot has seen the held-out rows, and would
+    # make every column it selected look useful.
+    pilots = chosen.coefs.at[0, 0].set(pilot.coefs)
+    penalty, lam_unit = make_penalty(model, arguments, data, pilots)
+    support = _shortlist(
+        pilots[:, 0], penalty.allowed[:, 0], task.basis.n_rows, len(data.problem.y)
+    )
+    problem = task.problem._replace(
+        design=support.gather(task.problem.design), trivial=task.problem.trivial | pilot.exact
+    )
+    penalty = jax.tree.map(support.gather, penalty)
+    task = task._replace(problem=problem, basis=factorize(problem), penalty=penalty, lam_growth=0.5)
+
+    starts = spread_starts(task, Lanes(support.gather(pilots), chosen.residuals), options.n_lams)
+    # A column of pure noise gets a pilot coefficient near s/√n, which sets the scale of λ.
+    noise = pilot.scale / jnp.sqrt(jnp.maximum(task.basis.n_rows, 1))
+    of_noise = make_penalty(model, arguments, data, jnp.full_like(pilot.coefs, noise)).penalty
+    low = 0.1 * pilot.scale**2 / typical_cost(of_noise, noise)
+    plan = Plan(settings.repeats, options, options.grid, scout=False, rescale=False)
+    found = search(task, starts, pilot.scale, low, plan)
+    lam = None if arguments.lam is None else arguments.lam * lam_unit
+    never = jnp.array(False)
+    stage = settle(task, found, lam, None, never, never, settings, plan).stage
+
+    k = len(pilot.coefs)
+    grid = stage.grid and stage.grid._replace(coefs=support.scatter(stage.grid.coefs, k))
+    stage = after(stage, pilot.n_steps, pilot.status == 0)
+    return pilot, stage._replace(
+        coefs=jnp.where(pilot.exact, pilot.coefs, support.scatter(stage.coefs, k)),
+        status=jnp.where(pilot.exact, pilot.status, stage.status),
+        grid=grid,
+    )
+
+
+def _shortlist(pilots: Array, allowed: Array, n_rows: Array, n: int) -> Support:
+    """At most one column a row, and the intercept: the full pilot's first, then the folds'."""
+    size = jnp.sum(jnp.abs(pilots), axis=0)
+    priority = jnp.where(allowed[0], 2, jnp.where(jnp.any(allowed, axis=0), size / (1 + size), -1))
+    priority, index = lax.top_k(priority.at[0].set(3), min(n + 1, len(priority)))
+    return Support(index, (priority >= 0) & (jnp.arange(len(index), dtype=n_rows.dtype) <= n_rows))

@@ -1,0 +1,62 @@
+"""The checks on values that a traced call cannot raise on."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._estimators.request import LEAST_TRAINING_ROWS, Arguments, Settings
+from jaxmm._status import Status
+
+
+def first_status(*cases: tuple[Array, Status | Array]) -> Array:
+    """The status of the first case that holds, or SUCCESS."""
+    status = jnp.int32(Status.SUCCESS)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status
+
+
+def find_fault(settings: Settings, arguments: Arguments) -> Array:
+    X, y, mask = arguments.X.values, arguments.y.values, arguments.mask
+    finite = jnp.all(jnp.isfinite(X), axis=1) & jnp.isfinite(y)
+    valid = [jnp.isfinite(x) & (x > 0) for x in (arguments.scale, arguments.c1) if x is not None]
+    valid += [jnp.isfinite(x) for x in arguments.init or ()]
+    if arguments.lam is not None:
+        valid.append(jnp.isfinite(arguments.lam) & (arguments.lam >= 0))
+    if arguments.penalty_weights is not None:
+        valid.append(arguments.penalty_weights >= 0)
+
+    n, n_folds = jnp.sum(mask, dtype=jnp.int32), settings.n_folds
+    if arguments.labels is not None:
+        valid.append(~mask | ((arguments.labels >= 0) & (arguments.labels < n_folds)))
+        members = (arguments.labels[None] == jnp.arange(n_folds, dtype=jnp.int32)[:, None]) & mask[
+            None
+        ]
+        too_few = n - jnp.max(jnp.sum(members, axis=1, dtype=jnp.int32)) < LEAST_TRAINING_ROWS
+    elif n_folds:
+        too_few = (n < n_folds) | (n - (n + n_folds - 1) // n_folds < LEAST_TRAINING_ROWS)
+    else:
+        too_few = n <= (X.shape[1] + settings.fit_intercept if settings.model.q is None else 0)
+    return first_status(
+        (jnp.any(mask & ~finite), Status.NONFINITE_DATA),
+        *((~jnp.all(x), Status.INVALID_ARGUMENT) for x in valid),
+        (too_few, Status.TOO_FEW_ROWS),
+    )
+
+
+def defuse(arguments: Arguments, fault: Array) -> Arguments:
+    """Swap a faulty data set for a trivial one, so that it cannot keep its batch iterating."""
+
+    def harmless(x: Array | None, value: float) -> Array | None:
+        return None if x is None else jnp.where(fault == 0, x, value)
+
+    y, init = arguments.y, arguments.init
+    return arguments._replace(
+        y=y._replace(values=harmless(y.values, 0)),
+        lam=harmless(arguments.lam, 1),
+        scale=harmless(arguments.scale, 1),
+        c1=harmless(arguments.c1, 1),
+        init=None
+        if init is None
+        else (jnp.where(fault == 0, init[0], 0), jnp.where(fault == 0, init[1], 0)),
+        penalty_weights=harmless(arguments.penalty_weights, 1),
+    )

@@ -1,0 +1,225 @@
+"""The MM-estimators: a bounded, efficient loss at a fixed robust scale."""
+
+from jax import Array
+
+from jaxmm._estimators.pipeline import estimate
+from jaxmm._estimators.request import ArrayLike, Rule, Start
+from jaxmm._fit import Fit
+from jaxmm._options import Options
+
+
+def mm_lasso(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The MM-Lasso of Smucler and Yohai: minimise Σ ρ₁(rᵢ/s) + λ ‖β‖₁.
+
+    ρ₁ is the bisquare, rising from 0 to 1, and β the coefficients of the standardised columns.
+
+    Args:
+        X: (n, p) predictors: an array, nested lists, or a pandas or polars frame.
+        y: (n,) response.
+        lam: None cross-validates over an automatic grid, and a vector over its entries. A scalar
+            is used as it is, and makes the fit differentiable.
+        key: PRNG key for the folds. The default is fixed, so a call repeats exactly.
+        folds: their number, or (n,) labels, which keep replicates together.
+        repeats: how many random splits into folds to average over.
+        rule: "min" takes the best λ; "1se" the largest within a standard error of it.
+        scale: s, in the units of y. By default the M-scale of out-of-fold residuals.
+        init: a start `(intercept, coef)` in place of the S-Ridge. With `scale` and a scalar `lam`
+            it skips all cross-validation.
+        c1: the constant of ρ₁. By default 3.88, for 90% efficiency at the normal.
+        standardize: whether the penalty acts on columns scaled by their MAD.
+        fit_intercept: whether to fit an unpenalised intercept.
+        penalty_weights: (p,) factors on the penalty: 0 frees a column, and infinity excludes it.
+        mask: (n,) booleans. False rows have no effect, whatever they hold.
+        options: solver settings.
+
+    Raises:
+        ValueError: on bad input. Under `jit` or `vmap`, bad values set `Fit.status` instead.
+    """
+    return estimate("mm_lasso", "mm", **locals())
+
+
+def adaptive_mm_lasso(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    power: float = 1.0,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The adaptive MM-Lasso: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ| / |β̃ⱼ|^power.
+
+    β̃ is the cross-validated MM-Lasso, kept as `fit.pilot`. `lam` is the λ of the second step.
+
+    Shapes and the other arguments are those of `mm_lasso`.
+
+    Args:
+        power: the exponent of the pilot's coefficients in the weights.
+    """
+    return estimate("adaptive_mm_lasso", "mm", **locals())
+
+
+def mm_bridge(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    q: float = 0.5,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The MM-Bridge: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ|^q.
+
+    Shapes and the other arguments are those of `mm_lasso`.
+
+    Args:
+        q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
+    """
+    return estimate("mm_bridge", "mm", **locals())
+
+
+def adaptive_mm_bridge(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    q: float = 0.5,
+    power: float = 1.0,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The adaptive MM-Bridge: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ|^q / |β̃ⱼ|^power.
+
+    β̃ is the cross-validated MM-Lasso, kept as `fit.pilot`. `lam` is the λ of the second step.
+
+    Shapes and the other arguments are those of `mm_lasso`.
+
+    Args:
+        q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
+        power: the exponent of the pilot's coefficients in the weights.
+    """
+    return estimate("adaptive_mm_bridge", "mm", **locals())
+
+
+def mm_ridge(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The MM-Ridge: minimise Σ ρ₁(rᵢ/s) + λ ‖β‖₂².
+
+    Shapes and the other arguments are those of `mm_lasso`.
+    """
+    return estimate("mm_ridge", "mm", q=2.0, **locals())
+
+
+def mm_elastic_net(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    l1_ratio: float = 0.5,
+    lam: ArrayLike | None = None,
+    key: Array | None = None,
+    folds: int | ArrayLike = 5,
+    repeats: int = 1,
+    rule: Rule = "min",
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    penalty_weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """The MM elastic net: minimise Σ ρ₁(rᵢ/s) + λ (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖₂²).
+
+    Shapes and the other arguments are those of `mm_lasso`.
+
+    Args:
+        l1_ratio: the share of the ℓ₁ term, from 0 (ridge) to 1 (Lasso). The two terms have
+            different units, so the mix depends on the units of y.
+    """
+    return estimate("mm_elastic_net", "mm", **locals())
+
+
+def mm_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    key: Array | None = None,
+    scale: ArrayLike | None = None,
+    init: Start | None = None,
+    c1: ArrayLike | None = None,
+    fit_intercept: bool = True,
+    mask: ArrayLike | None = None,
+    options: Options | None = None,
+) -> Fit:
+    """Yohai's MM-estimator, for n > p: minimise Σ ρ₁(rᵢ/s).
+
+    The scale and the start come from `s_regression`, kept as `fit.pilot`. `c1` is by default 3.44,
+    for 85% efficiency at the normal, and `key` draws the random starts.
+
+    Shapes and the other arguments are those of `mm_lasso`.
+    """
+    return estimate("mm_regression", "mm", q=None, **locals())

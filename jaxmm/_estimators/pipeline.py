@@ -1,0 +1,134 @@
+"""The one way from a call to a Fit."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm import _data
+from jaxmm._core.quantiles import count
+from jaxmm._estimators import adaptive, reweighted, unpenalized
+from jaxmm._estimators.batching import in_groups_on_cpu
+from jaxmm._estimators.checks import check_call, check_model
+from jaxmm._estimators.faults import defuse, find_fault
+from jaxmm._estimators.objectives import make_loss, make_penalty
+from jaxmm._estimators.penalized import fit_penalized
+from jaxmm._estimators.request import Arguments, LossName, Model, Settings
+from jaxmm._estimators.results import build_fit, void_if_faulty
+from jaxmm._estimators.stage import Stage
+from jaxmm._estimators.standardize import Standardized, standardize
+from jaxmm._fit import Fit, with_names
+from jaxmm._solvers.derivatives import refuse_derivative, without_derivative
+from jaxmm._solvers.newton import Objective
+from jaxmm._status import FitWarning, Status
+
+
+def estimate(name: str, loss: LossName, X: Any, y: Any, **keywords: Any) -> Fit:
+    """Check the call, run the compiled fit and, unless it is traced, act on its status."""
+    model, keywords = check_model(name, loss, **keywords)
+    settings, arguments = check_call(model, X, y, **keywords)
+    # An explicit transfer, which jax.transfer_guard allows.
+    arguments = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), arguments)
+    fit = with_names(_fit(settings, arguments), _data.column_names(X))
+    if not _data.is_traced(fit.status):
+        status = Status(int(jax.device_get(fit.status)))
+        if status.is_fault:
+            raise ValueError(status.message)
+        if status != Status.SUCCESS:
+            warnings.warn(f"{model.name}: {status.message}", FitWarning, stacklevel=3)
+    return fit
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit(settings: Settings, arguments: Arguments) -> Fit:
+    model = settings.model
+    if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
+        arguments = refuse_derivative(
+            arguments,
+            f"{model.name} has no derivative when it chooses λ by cross-validation."
+            " Pass one number as `lam`, such as the `lam` of an earlier fit.",
+        )
+    fault = find_fault(settings, arguments)
+    arguments = defuse(arguments, fault)
+    data = standardize(arguments, settings)
+    swamped = (2 * count(data.sentinel_rows) >= count(arguments.mask))[0]
+    fault = jnp.where((fault == 0) & swamped, jnp.int32(Status.TOO_MANY_SENTINELS), fault)
+    data = data._replace(problem=data.problem._replace(trivial=data.problem.trivial | swamped))
+
+    solve = in_groups_on_cpu(functools.partial(_solve, settings), 1)
+    pilot, stage = solve(*lax.stop_gradient((arguments, data)))
+
+    def objective(model: Model, arguments: Arguments, stage: Stage) -> tuple[Objective, Array]:
+        return _objective(model, settings, arguments, data, stage, pilot)
+
+    final, lam_unit = objective(model, arguments, stage)
+    if model.reweight and pilot is not None:
+        final = reweighted.reweighted_objective(final, pilot)
+    fit = build_fit(model, settings, arguments, data, final, lam_unit, stage)
+    if pilot is not None:
+        first = (
+            model
+            if model.reweight
+            else unpenalized.S_REGRESSION
+            if model.q is None
+            else adaptive.PILOT
+        )
+        given = arguments if model.reweight else arguments._replace(lam=None)
+        pilot_fit = build_fit(first, settings, given, data, *objective(first, given, pilot), pilot)
+        if model.power is not None:
+            sources = (
+                arguments.X.values,
+                arguments.y.values,
+                arguments.penalty_weights,
+                arguments.scale,
+                arguments.c1,
+            )
+            pilot_fit = without_derivative(pilot_fit, sources)
+        fit = dataclasses.replace(fit, pilot=pilot_fit)
+    return void_if_faulty(fit, fault)
+
+
+def _solve(
+    settings: Settings, arguments: Arguments, data: Standardized
+) -> tuple[Stage | None, Stage]:
+    """The pilot, if the model has one, and the fit. Nothing in here is differentiated."""
+    model = settings.model
+    if model.q is None and model.loss == "s":
+        return None, unpenalized.fit_s(settings, arguments, data)
+    if model.q is None:
+        return unpenalized.fit_mm(settings, arguments, data)
+    if model.power is not None:
+        return adaptive.fit_adaptive(settings, arguments, data)
+    stage = fit_penalized(settings, arguments, data).stage
+    if model.loss != "trimmed":
+        return None, stage
+    objective, _ = _objective(model, settings, arguments, data, stage, None)
+    raw = stage._replace(scale=reweighted.consistent_scale(objective, stage.coefs))
+    return (
+        (raw, reweighted.fit_reweighted(objective, raw, settings.options))
+        if model.reweight
+        else (None, raw)
+    )
+
+
+def _objective(
+    model: Model,
+    settings: Settings,
+    arguments: Arguments,
+    data: Standardized,
+    stage: Stage,
+    pilot: Stage | None,
+) -> tuple[Objective, Array]:
+    """What `stage` minimises, as a differentiable function of the arguments, and λ's unit."""
+    loss = make_loss(model, settings, arguments, data)
+    penalty, lam_unit = make_penalty(model, arguments, data, pilot and pilot.coefs)
+    lam, scale = stage.lam, jnp.maximum(stage.scale, data.problem.floor)
+    if arguments.lam is not None and arguments.lam.ndim == 0:
+        lam = arguments.lam * lam_unit
+    if arguments.scale is not None:
+        scale = arguments.scale / data.units.y_scale
+    return Objective(data.problem, loss, scale, penalty, lam), lam_unit

@@ -1,0 +1,67 @@
+"""A call to an estimator, split into what is compiled in and what is data."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+from jax import Array
+
+from jaxmm._data import Centred
+from jaxmm._options import Options
+
+# NumPy and JAX arrays, sequences, and pandas or polars objects.
+ArrayLike = Any
+LossName = Literal["mm", "s", "trimmed"]
+Rule = Literal["min", "1se"]
+Start = tuple[ArrayLike, ArrayLike]
+
+# Fold labels that are traced cannot be counted, so they must lie below this.
+TRACED_FOLDS = 10
+LEAST_TRAINING_ROWS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """An estimator: a loss and a penalty."""
+
+    name: str
+    loss: LossName
+    q: float | None = 1.0  # None for no penalty
+    l1_ratio: float | None = None  # an elastic net in place of the exponent q
+    power: float | None = None  # of the adaptive weights
+    keep: float = 1.0
+    reweight: bool = False
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the selected coefficients are asymptotically normal and unbiased."""
+        if self.q is None:
+            return True
+        return self.loss == "mm" and (self.q < 1 or (self.q == 1 and self.power is not None))
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The static arguments. A new value compiles anew."""
+
+    model: Model
+    n_folds: int  # 0 when nothing is cross-validated
+    repeats: int
+    rule: str
+    standardize: bool
+    fit_intercept: bool
+    options: Options
+
+
+class Arguments(NamedTuple):
+    """The array arguments, in the working precision. None stands for the default."""
+
+    X: Centred
+    y: Centred
+    mask: Array
+    lam: Array | None
+    key: Array | None
+    labels: Array | None
+    scale: Array | None
+    init: tuple[Array, Array] | None  # the intercept is that of the centred data
+    c1: Array | None
+    penalty_weights: Array | None

@@ -1,0 +1,84 @@
+"""One fit in standardised units, and the steps that end every estimator."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._core.losses import MLoss
+from jaxmm._core.quantiles import count
+from jaxmm._estimators.faults import first_status
+from jaxmm._options import Options
+from jaxmm._solvers.newton import Objective, finish
+from jaxmm._solvers.problem import Problem
+from jaxmm._status import Status
+
+# Within this many floors, a residual or a coefficient of an exact fit counts as 0.
+EXACT_MARGIN = 10
+
+
+class Grid(NamedTuple):
+    """What becomes `Fit.path`."""
+
+    lams: Array
+    coefs: Array
+    chosen: Array
+    cv_loss: Array
+    cv_se: Array
+
+
+class Stage(NamedTuple):
+    coefs: Array
+    lam: Array
+    scale: Array  # at which an MM loss was minimised; for other losses, the one to report
+    status: Array
+    n_steps: Array
+    grid: Grid | None
+
+    @property
+    def exact(self) -> Array:
+        return self.status == int(Status.EXACT_FIT)
+
+
+def lies_on_fit(problem: Problem, r: Array) -> Array:
+    return problem.rows & (jnp.abs(r) <= EXACT_MARGIN * problem.floor)
+
+
+def as_exact(objective: Objective, coefs: Array, exact: Array) -> Objective:
+    """If `exact`, the objective that the exact fit minimises: no penalty, on its own columns."""
+    floor, penalty = objective.problem.floor, objective.penalty
+    needed = (jnp.abs(coefs) > EXACT_MARGIN * floor).at[0].set(True)
+    return objective._replace(
+        penalty=dataclasses.replace(penalty, allowed=penalty.allowed & (needed | ~exact)),
+        lam=jnp.where(exact, 0, objective.lam),
+        scale=jnp.where(exact, EXACT_MARGIN**2 * floor, objective.scale),
+    )
+
+
+def conclude(
+    objective: Objective, coefs: Array, exact: Array, tied: Array, options: Options
+) -> Stage:
+    """Finish `coefs`. `exact` says that the scale has vanished, and `tied` that y's MAD has."""
+    problem = objective.problem
+    solution = finish(as_exact(objective, coefs, exact), coefs, options)
+    coefs, scale = solution.coefs, objective.scale
+    r = problem.residuals(coefs)
+    lam = jnp.where(exact, 0, objective.lam)
+    if not isinstance(objective.loss, MLoss):
+        scale = objective.expand(r).scale[0]
+        exact |= scale <= problem.floor
+    # The tied value is an exact fit too, and stands unless columns earn their place against it.
+    gained = count(lies_on_fit(problem, r)) - count(lies_on_fit(problem, problem.y))
+    constant = tied & ~(exact & (gained > count(coefs[1:] != 0)))[0]
+    status = first_status(
+        (exact | constant, Status.EXACT_FIT), (~solution.converged, Status.NOT_CONVERGED)
+    )
+    return Stage(jnp.where(constant, 0, coefs), lam, scale, status, solution.n_steps, None)
+
+
+def after(stage: Stage, n_steps: Array, converged: Array) -> Stage:
+    """Count in the search that led to `stage`."""
+    doubtful = (stage.status == 0) & ~converged
+    status = jnp.where(doubtful, jnp.int32(Status.SEARCH_NOT_CONVERGED), stage.status)
+    return stage._replace(status=status, n_steps=stage.n_steps + n_steps)
