@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmm._core.penalties import typical_cost
 from jaxmm._estimators.objectives import make_penalty
 from jaxmm._estimators.penalized import fit_penalized, settle, spread_starts
+from jaxmm._estimators.preparation import Prepared
 from jaxmm._estimators.request import Arguments, Model, Settings
 from jaxmm._estimators.stage import Stage, after
 from jaxmm._estimators.standardize import Standardized
@@ -45,11 +46,11 @@ def fit_adaptive(
     noise = pilot.scale / jnp.sqrt(jnp.maximum(task.basis.n_rows, 1))
     of_noise = make_penalty(model, arguments, data, jnp.full_like(pilot.coefs, noise)).penalty
     low = 0.1 * pilot.scale**2 / typical_cost(of_noise, noise)
-    plan = Plan(settings.repeats, options, options.grid, scout=False, rescale=False)
+    plan = Plan(settings.repeats, options, scout=False, rescale=False)
     found = search(task, starts, pilot.scale, low, plan)
     lam = None if arguments.lam is None else arguments.lam * lam_unit
     never = jnp.array(False)
-    stage = settle(task, found, lam, None, never, never, settings, plan).stage
+    stage = settle(Prepared(task, lam, None, None), found, never, never, settings.rule, plan).stage
 
     k = len(pilot.coefs)
     grid = stage.grid and stage.grid._replace(coefs=support.scatter(stage.grid.coefs, k))

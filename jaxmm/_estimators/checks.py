@@ -105,13 +105,7 @@ def check_call(
     n_folds, labels = 0, None
     if model.q is None:
         _check_determined(model, n if rows is None else int(rows.sum()), p + fit_intercept)
-    elif (
-        lam is None
-        or lam.ndim
-        or init is None
-        or (model.loss == "mm" and scale is None)
-        or model.power is not None
-    ):
+    elif _needs_folds(model, lam, scale, init):
         n_folds, labels = _check_folds(folds, repeats, n, rows)
     settings = Settings(model, n_folds, int(repeats), rule, standardize, fit_intercept, options)
     return settings, Arguments(
@@ -233,6 +227,13 @@ def _check_determined(model: Model, n: int, n_coefs: int) -> None:
             f"{model.name} needs more rows than coefficients, but X has {n} rows for {n_coefs}."
             " Add rows, or use a penalised estimator such as mm_lasso."
         )
+
+
+def _needs_folds(model: Model, lam: Any, scale: Any, init: Any) -> bool:
+    """Whether anything is cross-validated: λ, or else the scale, the start or a pilot."""
+    if lam is None or lam.ndim or model.power is not None:
+        return True
+    return not model.is_s_ridge and (init is None or (model.loss == "mm" and scale is None))
 
 
 def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:

@@ -52,6 +52,8 @@ def _fit(settings: Settings, arguments: Arguments) -> Fit:
             f"{model.name} has no derivative when it chooses λ by cross-validation."
             " Pass one number as `lam`, such as the `lam` of an earlier fit.",
         )
+    elif model.is_s_ridge:
+        arguments = refuse_derivative(arguments, "An S-Ridge has no derivative. Use mm_ridge.")
     fault = find_fault(settings, arguments)
     arguments = defuse(arguments, fault)
     data = standardize(arguments, settings)
@@ -124,7 +126,7 @@ def _objective(
     pilot: Stage | None,
 ) -> tuple[Objective, Array]:
     """What `stage` minimises, as a differentiable function of the arguments, and λ's unit."""
-    loss = make_loss(model, settings, arguments, data)
+    loss = make_loss(model, settings, arguments, data) if model.loss == "mm" else stage.loss
     penalty, lam_unit = make_penalty(model, arguments, data, pilot and pilot.coefs)
     lam, scale = stage.lam, jnp.maximum(stage.scale, data.problem.floor)
     if arguments.lam is not None and arguments.lam.ndim == 0:

@@ -32,6 +32,10 @@ class Model:
     reweight: bool = False
 
     @property
+    def is_s_ridge(self) -> bool:
+        return self.loss == "s" and self.q == 2
+
+    @property
     def is_normal(self) -> bool:
         """Whether the selected coefficients are asymptotically normal and unbiased."""
         if self.q is None:

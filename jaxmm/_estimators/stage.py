@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._core.losses import MLoss
+from jaxmm._core.losses import Loss, MLoss
 from jaxmm._core.quantiles import count
 from jaxmm._estimators.faults import first_status
 from jaxmm._options import Options
 from jaxmm._solvers.newton import Objective, finish
-from jaxmm._solvers.problem import Problem
+from jaxmm._solvers.problem import Lanes, Problem, Task
 from jaxmm._status import Status
 
 # Within this many floors, a residual or a coefficient of an exact fit counts as 0.
@@ -30,6 +30,7 @@ class Grid(NamedTuple):
 
 class Stage(NamedTuple):
     coefs: Array
+    loss: Loss
     lam: Array
     scale: Array  # at which an MM loss was minimised; for other losses, the one to report
     status: Array
@@ -39,6 +40,14 @@ class Stage(NamedTuple):
     @property
     def exact(self) -> Array:
         return self.status == int(Status.EXACT_FIT)
+
+
+class Tuned(NamedTuple):
+    """A finished penalised fit, with what an estimator built on it needs."""
+
+    stage: Stage
+    task: Task
+    chosen: Lanes  # each fold's solution at the chosen λ
 
 
 def lies_on_fit(problem: Problem, r: Array) -> Array:
@@ -74,7 +83,8 @@ def conclude(
     status = first_status(
         (exact | constant, Status.EXACT_FIT), (~solution.converged, Status.NOT_CONVERGED)
     )
-    return Stage(jnp.where(constant, 0, coefs), lam, scale, status, solution.n_steps, None)
+    coefs = jnp.where(constant, 0, coefs)
+    return Stage(coefs, objective.loss, lam, scale, status, solution.n_steps, None)
 
 
 def after(stage: Stage, n_steps: Array, converged: Array) -> Stage:

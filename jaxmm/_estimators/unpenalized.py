@@ -10,7 +10,7 @@ from jaxmm._estimators.stage import Stage, after, conclude
 from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.descent import Effort, descend
 from jaxmm._solvers.newton import Objective
-from jaxmm._solvers.problem import Lanes, Task, factorize
+from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
 from jaxmm._solvers.starts import elemental_starts, ridge_starts
 
 S_REGRESSION = Model("s_regression", "s", q=None)
@@ -22,9 +22,7 @@ def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Stage
     loss = make_loss(S_REGRESSION, settings, arguments, data)
     penalty = make_penalty(S_REGRESSION, arguments, data).penalty
     rows = problem.rows[None, None]
-    task = Task(
-        problem, factorize(problem), rows, loss, jax.tree.map(lambda x: x[None, None], penalty)
-    )
+    task = Task(problem, factorize(problem), rows, loss, for_all_folds(penalty))
     one = jnp.ones_like(problem.floor)
 
     def lowest(coefs: Array, size: int) -> tuple[Array, Array]:

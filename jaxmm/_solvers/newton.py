@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import divide, dot, epsilon, total
-from jaxmm._core.losses import Expansion, Loss
+from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, total
+from jaxmm._core.losses import Expansion, Loss, SLoss
 from jaxmm._core.penalties import Penalty
 from jaxmm._options import Options
 from jaxmm._solvers.problem import Problem
 from jaxmm._solvers.support import solve_dual, solve_primal
 
 # Each step tries these multiples of Newton's direction, then the multiple at which a coefficient
-# first reaches 0, then the best move of a single coordinate.
+# first reaches 0, then the best move of a single coordinate. Staying put is their yardstick.
 _STEP_SIZES = (1.0, 4.0, 2.0, 0.5, 0.2, 0.05)
-_N_TRIALS = len(_STEP_SIZES) + 2
+_N_TRIALS = len(_STEP_SIZES) + 3
 _N_BOLD = 4
 
 
@@ -64,9 +64,11 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
         # Collinear columns must enter a sparse fit one at a time, or their signs come out wrong.
         entering = (coefs == 0) & (gain > 0) & (first | objective.penalty.dense)
         around = jnp.where(entering, moved, coefs)
-        direction = _direction(objective, coefs, around, local, gradient, lengths, caution)
+        direction = _direction(objective, coefs, around, r, local, gradient, lengths, caution)
         single = jnp.where(first, moved, coefs)
-        trials = jnp.concatenate([_along(objective, coefs, around, direction), single[None]])
+        trials = jnp.concatenate(
+            [_along(objective, coefs, around, direction), single[None], coefs[None]]
+        )
         solution = Solution(coefs, state.solution.n_steps + 1, jnp.all(gain == 0))
         return _State(trials, local.scale[0], caution, solution)
 
@@ -81,16 +83,20 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
 
 
 def _best_trial(objective: Objective, trials: Array) -> tuple[Array, Array, Array, Expansion]:
-    problem = objective.problem
-    r = problem.residuals(trials)
+    """The lowest of `trials`, other than the last, which is where they set out from."""
+    problem, penalty, lam = objective.problem, objective.penalty, objective.lam
+    r, m = problem.residuals(trials), jnp.abs(trials)
     local = objective.loss.expand(r, problem.rows[None], objective.scale)
-    values = local.value + objective.lam * total(jax.vmap(objective.penalty.value)(jnp.abs(trials)))
-    sensitivity = local.stiffness * total(jnp.abs(local.weights * r * problem.y[None]))
-    rounding = 4 * epsilon(r) * (values + sensitivity)[-1]
-    # Near the end, values tie to within rounding. The first good trial is then the one to take.
-    values = jnp.where(jnp.isnan(values), jnp.inf, values)[:, 0]
-    order = jnp.array([0, 5, 4, 2, 3, 6, 1, 7], r.dtype)
-    best = jnp.argmin(values - jnp.min(values) + jnp.minimum(order, 1 + order / 8) * rounding)
+    values = local.value + lam * total(jax.vmap(penalty.value)(m))
+    scores, slopes = local.stiffness * local.weights * r, lam * jax.vmap(penalty.slope)(m)
+    rounding = 16 * epsilon(r) * (values + total(jnp.abs(scores * problem.y[None])))[-1:]
+    # Near the end the values tie to within rounding, but the trapezoid rule on their gradients
+    # still tells them apart.
+    moved = dot_transposed(trials - trials[-1:], problem.design)
+    trapezoid = total((slopes + slopes[-1:]) * (m - m[-1:])) - total((scores + scores[-1:]) * moved)
+    change = values - values[-1:]
+    change = jnp.where(jnp.abs(change) <= rounding, trapezoid / 2, change)[:-1, 0]
+    best = jnp.argmin(jnp.where(jnp.isnan(change), jnp.inf, change))
     return best, trials[best], r[best], Expansion(*(part[best] for part in local))
 
 
@@ -116,6 +122,7 @@ def _direction(
     objective: Objective,
     coefs: Array,
     around: Array,
+    r: Array,
     local: Expansion,
     gradient: Array,
     lengths: Array,
@@ -128,6 +135,12 @@ def _direction(
     slope = strength * jnp.sign(around) * penalty.slope(jnp.abs(around))
     slope += jnp.maximum(bend, 0) * (coefs - around)
     h = local.curvatures + caution * (local.weights - local.curvatures)
+    if isinstance(objective.loss, SLoss):
+        # The scale moves with β, which shears the design and adds the square of that motion.
+        weighted_squares = total(local.weights * r * r)
+        drift = (1 - caution) * divide(-gradient, weighted_squares)[None]
+        X = jnp.concatenate([X - jnp.where(local.weights > 0, r, 0)[:, None] * drift, drift])
+        h = jnp.concatenate([h, weighted_squares])
     # A little damping tames collinear columns.
     diagonal = jnp.where(bend < 0, (1 - caution) * bend, bend) + 8 * epsilon(X) * lengths
     active = penalty.allowed & ((around != 0) | objective.free())

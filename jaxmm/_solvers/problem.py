@@ -59,6 +59,11 @@ class Task(NamedTuple):
         return jax.tree.map(lambda x: x[0, 0], self.penalty)
 
 
+def for_all_folds(penalty: Penalty) -> Penalty:
+    """A penalty with arrays (k,) as that of a `Task`."""
+    return jax.tree.map(lambda x: x[None, None], penalty)
+
+
 class Lanes(NamedTuple):
     """One solution for each fold and each λ or start."""
 

@@ -17,7 +17,7 @@ _REWEIGHTED_STEPS = 16
 _ROW_PENALTY = 0.4
 _C = rho.constant_for_breakdown(0.5)
 # At the normal, the S-Ridge with λ = 3.5 κ shrinks about as a least-squares ridge with κ does.
-_LAM_PER_KAPPA = 3.5
+LAM_PER_KAPPA = 3.5
 
 
 def ridge_for_df(spectrum: Array, df: Array) -> Array:
@@ -44,7 +44,7 @@ def ridge_starts(problem: Problem, basis: Basis, rows: Array) -> tuple[Lanes, Ar
     subsets = rows & jnp.tile(subsets, (n_levels, 1))[None]
     rotated, scale = _concentrate(problem, basis, rows, subsets, kappa)
     size = total(basis.spectrum[None, None] * rotated**2)
-    objective = total(rows.astype(dtype)) * scale**2 + _LAM_PER_KAPPA * kappa * size
+    objective = total(rows.astype(dtype)) * scale**2 + LAM_PER_KAPPA * kappa * size
     best = lax.argmin(objective.reshape(len(rows), n_levels, n_subsets), 2, jnp.int32)
     best += n_subsets * jnp.arange(n_levels, dtype=jnp.int32)[None]
     coefs = dot(take_lanes(rotated, best), basis.right)

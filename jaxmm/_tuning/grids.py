@@ -50,16 +50,11 @@ def linear(high: Array, size: int) -> Array:
     return high * jnp.linspace(1, 1e-3, size, dtype=high.dtype)
 
 
-def by_degrees_of_freedom(task: Task, local: Expansion, size: int) -> Array:
-    """Ridge penalties whose effective degrees of freedom rise evenly to min(p, n/2)."""
+def ridges(task: Task, size: int) -> Array:
+    """Least-squares ridge penalties whose degrees of freedom rise evenly to min(p, n/2)."""
     basis = task.basis
     intercept = jnp.any(task.problem.design[:, 0] != 0).astype(basis.rank.dtype)
     most = jnp.maximum(jnp.minimum(basis.rank - intercept, basis.n_rows / 2), 1e-3)
     least = jnp.minimum(1, most / size)
     df = least + (most - least) * jnp.linspace(0, 1, size, dtype=most.dtype)
-    return ridge_for_df(basis.spectrum, intercept + df) * lam_per_ridge(task, local)
-
-
-def lam_per_ridge(task: Task, local: Expansion) -> Array:
-    """The λ that shrinks as a unit ridge penalty on least squares does, near the fit `local`."""
-    return local.stiffness[0] * divide(jnp.sum(local.weights), task.basis.n_rows) / 2
+    return ridge_for_df(basis.spectrum, intercept + df)

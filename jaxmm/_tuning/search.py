@@ -1,6 +1,6 @@
 """The search for the scale and λ, in passes over all folds and a grid."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,6 @@ class Plan(NamedTuple):
 
     repeats: int
     options: Options
-    grid: Literal["geometric", "linear", "df"]
     scout: bool  # begin with a rough pass, which finds the scale and the range of λ
     rescale: bool  # take each pass's scale from the last one's out-of-fold residuals
 
@@ -80,13 +79,10 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
         first, scale, previous = state.n_passes == 0, state.scale, state.sweep.lanes
         local = task.loss.expand(previous.residuals, task.rows, scale)
         on_all_rows = jax.tree.map(lambda x: x[0], local)
-        typical = jax.tree.map(lambda x: x[options.n_lams // 2], on_all_rows)
-        stiffness = typical.stiffness[0]
+        stiffness = on_all_rows.stiffness[options.n_lams // 2, 0]
         high = grids.largest_lam(task, previous.coefs[0], previous.residuals[0], on_all_rows)
         high = jnp.maximum(high, stiffness * state.high)
-        if plan.grid == "df":
-            lams = grids.by_degrees_of_freedom(task, typical, options.n_lams)
-        elif plan.grid == "linear":
+        if options.grid == "linear":
             lams = grids.linear(high, options.n_lams)
         else:
             bottom = jnp.minimum(stiffness * state.low, high / 20)
@@ -139,7 +135,7 @@ def _plan_next(task: Task, state: _State, result: Sweep, stiffness: Array, plan:
     )
     scouted = (state.n_passes == 0) & plan.scout
     before = jnp.min(state.sweep.validation.scale)
-    falling = (found < _FALLING * before) & (plan.rescale | at_bottom) & (plan.grid != "df")
+    falling = (found < _FALLING * before) & (plan.rescale | at_bottom)
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
     done = exact | ~(scouted | falling) | (state.n_passes + 1 >= plan.options.max_passes)
     return _State(

@@ -1,0 +1,62 @@
+"""Maronna's S-Ridge, whose grid, breakdown point and scale follow its degrees of freedom."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core import scales
+from jaxmm._core.arrays import total
+from jaxmm._core.losses import SLoss
+from jaxmm._core.penalties import typical_cost
+from jaxmm._estimators.preparation import Prepared
+from jaxmm._estimators.request import Settings
+from jaxmm._estimators.stage import Grid, Tuned, after, conclude
+from jaxmm._solvers.descent import descend
+from jaxmm._solvers.newton import Objective
+from jaxmm._solvers.problem import Lanes, Task
+from jaxmm._solvers.starts import LAM_PER_KAPPA, ridge_starts
+from jaxmm._tuning import grids
+from jaxmm._tuning.search import fold_lams, full_effort
+from jaxmm._tuning.validation import choose, validate
+
+
+def fit_s_ridge(prepared: Prepared, tied: Array, settings: Settings) -> Tuned:
+    task, lam, _, init = prepared
+    problem, loss, options = task.problem, task.loss, settings.options
+    assert isinstance(loss, SLoss)
+    per_kappa = LAM_PER_KAPPA / typical_cost(task.full_penalty, 1.0)
+    lams = per_kappa * grids.ridges(task, options.n_lams) if lam is None else lam.reshape(-1)
+    spectrum = task.basis.spectrum[None]
+    df = total(spectrum / (spectrum + lams[:, None] / per_kappa + 1e-10 * spectrum[:, :1] + 1e-30))
+    # A ridge with many degrees of freedom can pass through half the rows, whatever they hold. Its
+    # scale must then answer for more of them: b falls from 0.5 at df = n/5 to 0.25 at df = n/2.
+    b = jnp.clip(2 / 3 - df / (1.2 * jnp.maximum(task.basis.n_rows, 1)), 0.25, 0.5)
+    b = jnp.minimum(b, loss.b)
+    task = task._replace(loss=loss._replace(b=b[None]))
+
+    candidates = init or ridge_starts(problem, task.basis, task.rows)[0]
+    starts, scale = _best_starts(task, candidates, fold_lams(task, lams))
+    # Lanes whose b differs minimise different things, and have nothing to exchange.
+    effort = full_effort(options)._replace(exchange=False)
+    lanes, n_steps, converged = descend(task, fold_lams(task, lams), scale, starts, effort)
+
+    index, grid = jnp.int32(0), None
+    if settings.n_folds:
+        validation = validate(lanes.residuals, task.rows, settings.repeats, scale, options)
+        index = choose(validation, lams, settings.rule)
+        grid = Grid(lams, lanes.coefs[0], index, validation.loss, validation.standard_error)
+    chosen = loss._replace(b=b[index, 0])
+    objective = Objective(problem, chosen, scale, task.full_penalty, lams[index])
+    stage = conclude(objective, lanes.coefs[0, index], jnp.array(False), tied, options)
+    scale = scales.corrected_scale(problem.residuals(stage.coefs), problem.rows, df[index])[0]
+    stage = after(stage._replace(scale=scale, grid=grid), n_steps, converged)
+    return Tuned(stage, task, lanes.take(index[None]))
+
+
+def _best_starts(task: Task, candidates: Lanes, lams: Array) -> tuple[Lanes, Array]:
+    """Each lane's best candidate by its own objective, and their least scale on all rows."""
+    coefs, r = (part.swapaxes(0, 1)[:, :, None] for part in candidates)
+    r = jnp.broadcast_to(r, (len(r), *lams.shape[:2], r.shape[-1]))
+    local = lax.map(lambda r: task.loss.expand(r, task.rows, jnp.ones((), r.dtype)), r)
+    size = lax.map(lambda coefs: total(task.penalty.value(jnp.abs(coefs))), coefs)
+    best = lax.argmin((local.value + lams[None] * size)[..., 0], 0, jnp.int32)
+    return candidates.take(best), jnp.min(local.scale[:, 0])
