@@ -12,7 +12,10 @@ from jaxmm._estimators.mm import (
 from jaxmm._estimators.s import s_bridge, s_elastic_net, s_lasso, s_regression, s_ridge, sparse_lts
 from jaxmm._estimators.scales import m_scale, tau_scale
 from jaxmm._fit import Fit, Path
+from jaxmm._many.fit_many import fit_many
+from jaxmm._many.stability import Stability, stability_selection
 from jaxmm._options import Options
+from jaxmm._saving import load, save
 from jaxmm._status import FitWarning, Status
 
 __version__ = "0.1.0"
@@ -22,9 +25,12 @@ __all__ = [
     "FitWarning",
     "Options",
     "Path",
+    "Stability",
     "Status",
     "adaptive_mm_bridge",
     "adaptive_mm_lasso",
+    "fit_many",
+    "load",
     "m_scale",
     "mm_bridge",
     "mm_elastic_net",
@@ -36,6 +42,8 @@ __all__ = [
     "s_lasso",
     "s_regression",
     "s_ridge",
+    "save",
     "sparse_lts",
+    "stability_selection",
     "tau_scale",
 ]

@@ -1,0 +1,207 @@
+"""From the forms that `fit_many` accepts to one checked collection of data sets."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmm import _data
+from jaxmm._estimators.checks import check_mask
+
+# One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
+Stack = list[np.ndarray] | np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class DataSets:
+    """The arguments with one entry a row: X, y, and `mask` and `folds` if they were given."""
+
+    shared: dict[str, np.ndarray]
+    varying: dict[str, Stack]
+    lengths: np.ndarray  # (B,)
+    n_columns: int
+    dtype: np.dtype  # to compute in
+    feature_names: tuple[str, ...] | None
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @functools.cached_property
+    def needs_mask(self) -> bool:
+        return "mask" in self.shared | self.varying or bool(np.ptp(self.lengths))
+
+    def rows(self, index: int) -> np.ndarray:
+        """The mask of one data set."""
+        if "mask" in self.varying:
+            return self.varying["mask"][index]
+        return self.shared.get("mask", np.ones(self.lengths[index], bool))
+
+    def rows_in_use(self) -> np.ndarray:
+        """The rows of a shared argument that any data set keeps."""
+        return np.any(self.varying["mask"], axis=0) if "mask" in self.varying else self.rows(0)
+
+
+def collect(counts: dict[str, int], **arguments: Any) -> DataSets:
+    """Check the shapes and types of the row-wise `arguments`. Their values are not read.
+
+    `counts` holds the number of data sets according to each other argument that has a say.
+    """
+    arguments = {name: x for name, x in arguments.items() if x is not None or name in ("X", "y")}
+    _check_aligned(arguments)
+    shared: dict[str, np.ndarray] = {}
+    varying: dict[str, Stack] = {}
+    for name, value in arguments.items():
+        array = _convert(value, name, len(shared["X"]) if "X" in shared else None)
+        if isinstance(array, np.ndarray) and array.ndim == _rank(name):
+            shared[name] = array
+        else:
+            varying[name] = array
+    count = _common_count(counts | {name: len(x) for name, x in varying.items()})
+
+    def entries(name: str) -> Stack:
+        """The distinct shapes and types of an argument: all entries of a list, else one."""
+        if name in shared:
+            return [shared[name]]
+        return varying[name] if isinstance(varying[name], list) else [varying[name][0]]
+
+    lengths = {name: np.broadcast_to([len(x) for x in entries(name)], count) for name in arguments}
+    _check_lengths(lengths)
+    return DataSets(
+        shared,
+        varying,
+        lengths["X"],
+        _common_width(entries("X")),
+        _data.working_dtype(*entries("X"), *entries("y")),
+        _common_names(arguments["X"]),
+    )
+
+
+def _rank(name: str) -> int:
+    return 2 if name == "X" else 1
+
+
+def _is_list_of_data_sets(value: Any, name: str) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    depth, first = 0, value
+    while isinstance(first, list | tuple) and first:
+        depth, first = depth + 1, first[0]
+    return not value or depth + len(np.shape(first)) > _rank(name)
+
+
+def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
+    """One array of the argument's own rank, or a stack of them."""
+    if _is_list_of_data_sets(value, name):
+        return [_convert_entry(entry, name, index) for index, entry in enumerate(value)]
+    array = _as_array(value, name)
+    if name == "y" and array.ndim == 3 and array.shape[2] == 1:
+        array = array[..., 0]
+    if array.ndim - _rank(name) not in (0, 1):
+        axes = "n, p" if name == "X" else "n"
+        raise ValueError(
+            f"{name} has shape {array.shape}. Pass one {name} for all data sets, a stack of shape"
+            f" (data sets, {axes}), or a list."
+        )
+    if name == "X" or array.ndim == 1:
+        return array
+    if _data.column_names(value) is not None:
+        return array.T
+    if array.shape == (n_shared, n_shared):
+        raise ValueError(
+            f"{name} is square, so either axis could count the data sets. Pass a list:"
+            f" list({name}.T) for one data set a column, or list({name}) for one a row."
+        )
+    return array.T if len(array) == n_shared else array
+
+
+def _convert_entry(entry: Any, name: str, index: int) -> np.ndarray:
+    with naming_data_set(index):
+        array = _as_array(entry, name)
+        if name == "y" and array.shape[1:] == (1,):
+            array = array[:, 0]
+        if array.ndim != _rank(name):
+            wanted = "(n, p)" if name == "X" else "(n,)"
+            raise ValueError(f"{name} must have shape {wanted}, not {array.shape}.")
+    return array
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    if name == "folds":  # labels may be text
+        return np.asarray(jax.device_get(value))
+    array = _data.on_host(_data.as_numbers(value, name))
+    if name == "mask" and array.dtype != bool:
+        return np.reshape(check_mask(array.reshape(-1), array.size), array.shape)
+    return array
+
+
+@contextlib.contextmanager
+def naming_data_set(index: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Data set {index}: {error}") from None
+
+
+def _check_aligned(arguments: dict[str, Any]) -> None:
+    lists = {name: x for name, x in arguments.items() if _is_list_of_data_sets(x, name)}
+    _data.check_aligned(**arguments)
+    for index, entries in enumerate(zip(*lists.values(), strict=False)):
+        with naming_data_set(index):
+            _data.check_aligned(**arguments | dict(zip(lists, entries, strict=True)))
+
+
+def _common_count(counts: dict[str, int]) -> int:
+    if not counts:
+        raise ValueError(
+            "X and y hold one data set. Call the estimator itself, or pass a stack or a list."
+        )
+    (first, count), *others = counts.items()
+    for name, other in others:
+        if other != count:
+            raise ValueError(
+                f"{first} holds {count} data sets but {name} holds {other}. Give one a data set."
+            )
+    if count == 0:
+        raise ValueError(f"{first} holds no data sets.")
+    return count
+
+
+def _check_lengths(lengths: dict[str, np.ndarray]) -> None:
+    expected = lengths["X"]
+    for name, found in lengths.items():
+        for i in np.flatnonzero(found != expected)[:1]:
+            raise ValueError(
+                f"Data set {i}: X has {expected[i]} rows but {name} has {found[i]}. Give one a row."
+            )
+    if not expected.any():
+        raise ValueError("X is empty. It needs rows and columns.")
+
+
+def _common_width(Xs: Stack) -> int:
+    width = Xs[0].shape[1]
+    for index, X in enumerate(Xs):
+        if X.shape[1] != width:
+            raise ValueError(
+                f"Data set {index} has {X.shape[1]} columns but data set 0 has {width}. Only the"
+                " number of rows may differ; call fit_many once for each set of columns."
+            )
+    if width == 0:
+        raise ValueError("X is empty. It needs rows and columns.")
+    return width
+
+
+def _common_names(X: Any) -> tuple[str, ...] | None:
+    frames = X if _is_list_of_data_sets(X, "X") else [X]
+    named = [(i, names) for i, frame in enumerate(frames) if (names := _data.column_names(frame))]
+    for index, names in named[1:]:
+        first, expected = named[0]
+        for j in (j for j, name in enumerate(names) if name != expected[j]):
+            raise ValueError(
+                f"Column {j} is {names[j]!r} in data set {index} but {expected[j]!r} in data set"
+                f" {first}. Select the same columns in the same order."
+            )
+    return named[0][1] if named else None

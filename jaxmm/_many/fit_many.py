@@ -1,0 +1,89 @@
+"""The public face of a job."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxmm._estimators.request import ArrayLike
+from jaxmm._fit import Fit
+from jaxmm._many import planning, program, running
+from jaxmm._many.job import make_job
+from jaxmm._many.progress import is_wanted
+from jaxmm._many.results import describe_trouble
+from jaxmm._status import FitWarning
+
+
+def fit_many(
+    estimator: Callable[..., Fit],
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    each: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    memory: float | None = None,
+    **keywords: Any,
+) -> Fit:
+    """Fit `estimator` to B data sets, in chunks, on all devices.
+
+    Each data set gets the fit of a single call with the same keywords, to rounding error. A bad
+    one gets its `status` and NaN, and one `FitWarning` sums up those that are not `SUCCESS`.
+
+    Args:
+        estimator: one of jaxmm's, or a function `(X, y, **keywords) -> Fit` that `vmap` accepts.
+        X: a stack (B, n, p), which may be memory-mapped; a list of B arrays or frames (nᵢ, p); or
+            one (n, p) for all data sets.
+        y: a stack (B, n), a list of B arrays (nᵢ,), or one (n,) for all. With one X, also an
+            array or frame (n, B) with one response a column.
+        each: keywords with one entry a data set, as in `{"lam": lams}`. `lam`, `key`, `scale`,
+            `init`, `c1` and `penalty_weights` can vary.
+        checkpoint: a folder that keeps the finished fits. The same call resumes from it.
+        progress: whether to show a bar. By default yes in a terminal or notebook, if tqdm is there.
+        devices: by default all of `jax.devices()`, on every host of a `jax.distributed` cluster.
+            Each host then makes the same call, and each gets all the fits.
+        memory: the bytes that the chunks may take on a device. By default half of what is free on
+            an accelerator. A chunk holds at least one data set.
+        **keywords: the estimator's. `mask` and labels for `folds` take any form that y takes.
+
+    Returns:
+        One `Fit` of NumPy arrays with a leading axis of B, in input order. Arrays with one entry a
+        row are as long as the longest data set, and `fit.mask` is False in the padding.
+
+    Raises:
+        ValueError: before any fit, on bad shapes or keywords, or a checkpoint of another job.
+    """
+    fits = fit_without_warning(
+        estimator,
+        X,
+        y,
+        each=each,
+        checkpoint=checkpoint,
+        progress=progress,
+        devices=devices,
+        memory=memory,
+        **keywords,
+    )
+    if trouble := describe_trouble(fits, "data sets"):
+        warnings.warn(trouble, FitWarning, stacklevel=2)
+    return fits
+
+
+def fit_without_warning(
+    estimator: Callable[..., Fit],
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    each: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    memory: float | None = None,
+    **keywords: Any,
+) -> Fit:
+    if not (checkpoint is None or (isinstance(checkpoint, str | os.PathLike) and checkpoint)):
+        raise ValueError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    planning.check_memory(memory)
+    job = make_job(estimator, X, y, each, keywords)
+    return running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))

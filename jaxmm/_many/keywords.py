@@ -1,0 +1,146 @@
+"""An estimator's keywords, split into what is compiled in and what is data."""
+
+import dataclasses
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmm import _data
+from jaxmm._fit import Fit
+
+# These may be traced, so a new value compiles nothing, and each data set may have its own.
+_NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """An estimator with its static keywords. A new value compiles anew."""
+
+    estimator: Callable[..., Fit]
+    # With each value's type, since 1 == True and the estimator accepts only one of them.
+    static: tuple[tuple[str, Any, type], ...]
+    key_impl: Any  # keys travel as plain integers, which NumPy can hold
+
+    @property
+    def name(self) -> str:
+        return getattr(self.estimator, "__name__", type(self.estimator).__name__)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value, _ in self.static}
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether this is one of jaxmm's estimators, not a function around one."""
+        module = getattr(self.estimator, "__module__", None) or ""
+        return module.startswith("jaxmm.") and not hasattr(self.estimator, "__wrapped__")
+
+    def __call__(self, X: Any, y: Any, **arrays: Any) -> Fit:
+        if "key" in arrays:
+            arrays["key"] = jax.random.wrap_key_data(arrays["key"], impl=self.key_impl)
+        fit = self.estimator(X, y, **self.keywords, **arrays)
+        if not isinstance(fit, Fit):
+            raise ValueError(f"estimator must return a jaxmm.Fit, not {type(fit).__name__}.")
+        return fit
+
+
+def unwrap(estimator: Any, keywords: dict[str, Any]) -> tuple[Callable[..., Fit], dict[str, Any]]:
+    """The function inside a `functools.partial`, and all the keywords for it."""
+    if isinstance(estimator, type) or not callable(estimator):
+        raise ValueError(
+            "estimator must be a function such as jaxmm.mm_lasso, not"
+            f" {type(estimator).__name__}: fit_many(estimator, X, y)."
+        )
+    while isinstance(estimator, functools.partial) and not estimator.args:
+        estimator, keywords = estimator.func, estimator.keywords | keywords
+    return estimator, dict(keywords)
+
+
+def split(
+    estimator: Callable[..., Fit], keywords: dict[str, Any], each: Mapping[str, Any] | None
+) -> tuple[Call, dict[str, Any], dict[str, Any]]:
+    """The call, the arrays that all data sets share, and those with one entry a data set."""
+    each = {} if each is None else each
+    if not isinstance(each, Mapping):
+        raise ValueError(f'each must be a dict, such as {{"lam": lams}}, not {each!r}.')
+    for name in each:
+        if name not in _NUMERIC:
+            raise ValueError(
+                f"each cannot vary {name!r}, only {', '.join(_NUMERIC)}. `mask` and `folds` take"
+                " one entry a data set as they are."
+            )
+        if keywords.get(name) is not None:
+            raise ValueError(f"{name} is given both as a keyword and in `each`. Drop one.")
+
+    static, shared = {}, {}
+    for name, value in keywords.items():
+        if value is None and name in _NUMERIC:
+            continue
+        is_array = isinstance(value, np.ndarray | jax.Array)
+        if name in _NUMERIC or (is_array and value.ndim):
+            shared[name] = _as_arrays(value, name)
+        else:
+            static[name] = value.item() if is_array else _hashable(value, name)
+    varying = {name: _as_arrays(value, name) for name, value in each.items()}
+    key = as_key(each.get("key", keywords.get("key")))
+    call = Call(
+        estimator,
+        tuple((name, static[name], type(static[name])) for name in sorted(static)),
+        None if key is None else jax.random.key_impl(key),
+    )
+    return call, shared, varying
+
+
+def count_entries(varying: dict[str, Any]) -> dict[str, int]:
+    """The number of data sets according to each array of `each`."""
+    counts = {}
+    for path, x in jax.tree.leaves_with_path(varying):
+        label = f"each{jax.tree_util.keystr(path)}"
+        if x.ndim <= (path[0].key == "key"):
+            raise ValueError(f"{label} must have one entry a data set, but is a single value.")
+        counts[label] = len(x)
+    return counts
+
+
+def is_count(folds: Any) -> bool:
+    """Whether `folds` is meant as a number of folds. If not, it holds labels."""
+    return isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0
+
+
+def defaults(call: Call) -> dict[str, Any]:
+    """The values of the keywords that a call may leave out."""
+    parameters = inspect.signature(call.estimator).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
+def _as_arrays(value: Any, name: str) -> Any:
+    if name == "key":
+        return _data.on_host(jax.random.key_data(as_key(value)))
+    if name != "init":
+        return _data.on_host(_data.as_numbers(value, name))
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"init must be a pair (intercept, coef), not {value!r}.")
+    return tuple(_data.on_host(_data.as_numbers(part, name)) for part in value)
+
+
+def as_key(key: Any) -> Any:
+    dtype = getattr(key, "dtype", object)
+    if key is None or jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype != np.uint32 or key.shape[-1:] != (2,):
+        raise ValueError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
+    return jax.random.wrap_key_data(key)
+
+
+def _hashable(value: Any, name: str) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an array or a hashable value, not {value!r}.") from None
+    return value

@@ -1,0 +1,86 @@
+"""The compiled computation: `vmap` on each device, and `shard_map` over the devices."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmm._estimators.results import void_if_faulty
+from jaxmm._fit import Fit
+from jaxmm._many.job import Arrays, Job
+from jaxmm._many.keywords import Call
+
+_AXIS = "data_sets"
+WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
+
+
+def make_mesh(devices: Sequence[Any] | None) -> Mesh:
+    """One axis over `devices`, with each host's side by side."""
+    if devices is None:
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        devices = [default] if isinstance(default, jax.Device) else jax.devices(default)
+    if not (
+        isinstance(devices, Sequence | np.ndarray)
+        and all(isinstance(device, jax.Device) for device in devices)
+        and len({device.platform for device in devices}) == 1
+        and len(set(devices)) == len(devices)
+    ):
+        raise ValueError(
+            "devices must be a list of distinct JAX devices of one kind, such as"
+            f" jax.devices()[:2], not {devices!r}."
+        )
+    hosts = {device.process_index for device in devices}
+    if hosts != {jax.process_index()} and len(hosts) != jax.process_count():
+        raise ValueError("devices must come from every process, or from this one alone.")
+    return Mesh(np.array(sorted(devices, key=lambda device: device.process_index)), (_AXIS,))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array) -> Fit:
+    """Fit the data sets of `varying`, whose leading axis is split over `mesh`.
+
+    Under `shard_map` each device runs its own loops. Had XLA partitioned one `vmap`, every step
+    would end with the devices agreeing on whether to take another.
+    """
+
+    def fit_one(shared: Arrays, varying: Arrays, fault: Array) -> Fit:
+        return void_if_faulty(call(**shared, **varying), fault)
+
+    fits = jax.shard_map(
+        jax.vmap(fit_one, in_axes=(None, 0, 0)),
+        mesh=mesh,
+        in_specs=(WHOLE, SPLIT, SPLIT),
+        out_specs=SPLIT,
+        check_vma=False,  # the solvers' loops start from constants, which do not vary by device
+    )(shared, varying, faults)
+    if mesh.is_multi_process:  # every host returns every fit
+        return lax.with_sharding_constraint(fits, NamedSharding(mesh, WHOLE))
+    return fits
+
+
+def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Put this host's part of `arrays` on its devices."""
+    sharding = NamedSharding(mesh, spec)
+    return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), arrays)
+
+
+def outline(job: Job, shared: Arrays, length: int) -> Fit:
+    """The shapes and types of the fit to one data set of `length` rows.
+
+    The shared keywords are concrete here, so the estimator checks them as in a single call.
+    """
+    keywords = {name: shared[name] for name in job.shared_keywords}
+    return jax.eval_shape(
+        lambda arrays: job.call(**keywords, **arrays),
+        {name: x for name, x in one_data_set(job, shared, length).items() if name not in keywords},
+    )
+
+
+def one_data_set(job: Job, shared: Arrays, length: int) -> Arrays:
+    """All the array arguments of one filler."""
+    varying, _ = job.varying(np.array([-1]), length)
+    return shared | jax.tree.map(lambda x: x[0], varying)

@@ -1,0 +1,34 @@
+"""The progress bar, which needs tqdm."""
+
+import contextlib
+import importlib.util
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+def is_wanted(progress: Any) -> bool:
+    """Whether to show a bar. None means: if someone can see it, and tqdm is installed."""
+    if progress is not None and not isinstance(progress, bool):
+        raise ValueError(f"progress must be True, False or None, not {progress!r}.")
+    installed = importlib.util.find_spec("tqdm") is not None
+    if progress and not installed:
+        raise ImportError('progress=True needs tqdm: pip install "jaxmm[progress]"')
+    return installed and _is_watched() if progress is None else progress
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, name: str, done: int, total: int) -> Iterator[Callable[[int], Any]]:
+    """A function to call with each number of newly fitted data sets."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm  # as text, which a notebook shows without ipywidgets
+
+    with tqdm(desc=name, initial=done, total=total, unit="fit") as bar:
+        yield bar.update
+
+
+def _is_watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())

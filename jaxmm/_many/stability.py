@@ -1,0 +1,166 @@
+"""Stability selection: how often each column is selected across subsamples of the rows."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxmm import _data
+from jaxmm._estimators.checks import check_mask
+from jaxmm._estimators.request import ArrayLike
+from jaxmm._fit import Fit
+from jaxmm._many.fit_many import fit_without_warning
+from jaxmm._many.keywords import as_key, unwrap
+from jaxmm._many.labels import as_codes
+from jaxmm._many.results import describe_trouble
+from jaxmm._status import FitWarning, Status
+
+_MOST_LISTED = 10
+_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """The result of `stability_selection`.
+
+    Attributes:
+        fits: the batched fit, one a subsample. `fits.mask` holds the rows of each.
+    """
+
+    fits: Fit
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """(p,): the share of the subsamples that select each column, among those with a fit."""
+        return self.within(0)
+
+    def within(self, distance: int) -> np.ndarray:
+        """(p,): the share that select any column at most `distance` places from each column.
+
+        Neighbouring wavelengths stand in for each other, so a band can be stable although none of
+        its channels is.
+        """
+        if not _is_integer(distance) or distance < 0:
+            raise ValueError(f"distance must be an integer of at least 0, not {distance!r}.")
+        selected = np.asarray(self.fits.coef)[_has_fit(self.fits)] != 0
+        distance = min(distance, selected.shape[1])
+        padded = np.pad(selected, ((0, 0), (distance, distance)))
+        return sliding_window_view(padded, 2 * distance + 1, axis=1).any(axis=-1).mean(axis=0)
+
+    def __repr__(self) -> str:
+        frequencies, names = self.frequencies, self.fits.feature_names
+        top = np.argsort(-frequencies, kind="stable")[:_MOST_LISTED]
+        title = f"Selection frequencies of {self.fits.estimator}"
+        title += f" over {_has_fit(self.fits).sum()} subsamples, highest first:"
+        lines = [f"{frequencies[j]:.2f}  {names[j] if names else f'x{j}'}" for j in top]
+        more = [f"... and {len(frequencies) - len(top)} more"] * (len(frequencies) > len(top))
+        return "\n  ".join([title, *lines, *more])
+
+
+def stability_selection(
+    estimator: Callable[..., Fit],
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    subsamples: int = 100,
+    fraction: float = 0.5,
+    groups: ArrayLike | None = None,
+    key: Array | None = None,
+    mask: ArrayLike | None = None,
+    **keywords: Any,
+) -> Stability:
+    """Refit `estimator` on random subsamples of the rows, and count what it selects.
+
+    Subsamples come in pairs from the two ends of one shuffle, so two halves share no row. Each is
+    a row mask on the one X, and is tuned on its own unless `lam` is given.
+
+    Args:
+        estimator: one that selects, such as `mm_lasso` or `adaptive_mm_lasso`.
+        X: (n, p) predictors.
+        y: (n,) response.
+        subsamples: how many to fit. A frequency's sampling error is about 0.5 / √subsamples.
+        fraction: the share of the rows, or of the groups, in each; rounded down.
+        groups: (n,) labels. Rows that share one, such as replicate spectra, are drawn together.
+        key: PRNG key for the subsamples, and passed on to the estimator. The default is fixed.
+        mask: (n,) booleans. False rows are in no subsample.
+        **keywords: those of `fit_many`, such as `checkpoint`, and the estimator's.
+
+    Raises:
+        ValueError: on bad input, or if no subsample could be fitted.
+    """
+    if not _is_integer(subsamples) or subsamples < 2:
+        raise ValueError(f"subsamples must be an integer of at least 2, not {subsamples!r}.")
+    if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
+        raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
+    estimator, keywords = unwrap(estimator, keywords)
+    bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
+    key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
+    if _data.is_traced((X, y, groups, key, mask)):
+        raise ValueError("stability_selection runs on the host, so it cannot be traced.")
+    _data.check_aligned(X=X, y=y, groups=groups, mask=mask)
+    rows = _check_data(X, y, mask)
+    masks = _draw(key, _units(groups, rows), subsamples, fraction)
+    y = _data.as_numbers(y, "y").reshape(-1)
+    fits = fit_without_warning(estimator, X, y, mask=list(masks), key=key, **keywords)
+    trouble = describe_trouble(fits, "subsamples")
+    if not _has_fit(fits).any():
+        raise ValueError(f"No subsample could be fitted. {trouble}")
+    if trouble:
+        warnings.warn(trouble, FitWarning, stacklevel=2)
+    return Stability(fits)
+
+
+def _is_integer(x: Any) -> bool:
+    return isinstance(x, numbers.Integral) and not isinstance(x, bool)
+
+
+def _has_fit(fits: Fit) -> np.ndarray:
+    return ~np.isin(fits.status, [status for status in Status if status.is_fault])
+
+
+def _check_data(X: Any, y: Any, mask: Any) -> np.ndarray:
+    """The rows to draw from. A NaN raises, or it would cost half the subsamples their fit."""
+    names = _data.column_names(X)
+    X, y = _data.on_host(_data.as_numbers(X, "X")), _data.on_host(_data.as_numbers(y, "y"))
+    if X.ndim != 2 or y.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(f"X and y must have shapes (n, p) and (n,), not {X.shape} and {y.shape}.")
+    rows = _data.on_host(check_mask(mask, len(X)))
+    _data.check_finite(X, "X", rows, names, _MASK_IT)
+    _data.check_finite(y.reshape(-1), "y", rows, None, _MASK_IT)
+    return rows
+
+
+def _units(groups: Any, rows: np.ndarray) -> np.ndarray:
+    """What each row is drawn as part of, counted from 0; -1 for a masked row."""
+    if groups is None:
+        return np.where(rows, np.cumsum(rows) - 1, -1)
+    labels = np.asarray(jax.device_get(groups))
+    if labels.shape != rows.shape:
+        raise ValueError(f"groups must have one label a row, {rows.shape}, not {labels.shape}.")
+    units = as_codes(labels, rows)
+    for row in np.flatnonzero(rows & (units < 0))[:1]:
+        raise ValueError(f"groups has no label at row {row}. Give one, or drop it with `mask`.")
+    return units
+
+
+def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.ndarray:
+    """(subsamples, n) row masks."""
+    key = jax.random.key(0) if key is None else as_key(key)
+    if key.shape:
+        raise ValueError(f"key must be one PRNG key, not an array of shape {key.shape}.")
+    count = int(units.max(initial=-1)) + 1
+    size = int(fraction * count + 1e-9)  # 0.29 * 100 falls just short of 29
+    if size == 0:
+        raise ValueError(f"A fraction of {fraction} of {count} rows or groups leaves none.")
+    # The folds are drawn from `key` folded with small numbers; these lots stay apart from them.
+    key = jax.random.fold_in(key, 2**31 - 1)
+    lots = _data.on_host(jax.random.bits(key, ((subsamples + 1) // 2, count), np.uint32))
+    ranks = lots.argsort(axis=1, kind="stable").argsort(axis=1)
+    drawn = np.stack([ranks < size, ranks >= count - size], axis=1).reshape(-1, count)
+    return drawn[:subsamples, units] & (units >= 0)

@@ -1,0 +1,189 @@
+"""Fits on disk: one .npz file, laid out as docs/saving.md describes."""
+
+import contextlib
+import json
+import os
+import pathlib
+import uuid
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxmm import _data
+from jaxmm._fit import Anchor, Fit, Path
+
+_FORMAT = "jaxmm.Fit"
+_VERSION = 1
+
+# Each array's kind of dtype, and its axes after those of the batch. The format is spelled out, not
+# read off the classes, so that a change to them cannot change it unnoticed.
+_ARRAYS = {
+    "coef": ("f", "p"),
+    "intercept": ("f", ""),
+    "scale": ("f", ""),
+    "lam": ("f", ""),
+    "residuals": ("f", "n"),
+    "weights": ("f", "n"),
+    "outliers": ("b", "n"),
+    "mask": ("b", "n"),
+    "status": ("i", ""),
+    "n_iter": ("i", ""),
+    "column_scales": ("f", "p"),
+    "c1": ("f", ""),
+    "standard_errors": ("f", "p"),
+    "intercept_error": ("f", ""),
+    "path.lams": ("f", "L"),
+    "path.coefs": ("f", "Lp"),
+    "path.intercepts": ("f", "L"),
+    "path.cv_loss": ("f", "L"),
+    "path.cv_se": ("f", "L"),
+    "anchor.x": ("f", "3p"),
+    "anchor.y": ("f", "3"),
+}
+_OPTIONAL = {"c1", "standard_errors", "intercept_error", "path.cv_loss", "path.cv_se"}
+
+
+class DamagedFileError(ValueError):
+    """The file holds no intact fit."""
+
+
+def save(path: str | os.PathLike[str], fit: Fit) -> None:
+    """Write a single or batched `fit` to `path`, as one .npz file without pickles.
+
+    The write is atomic: `path` holds its old content or the whole fit, whenever the process dies.
+    The name is used as it is, with no suffix added.
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must be a jaxmm.Fit, not {type(fit).__name__}: save(path, fit).")
+    if _data.is_traced(fit):
+        raise ValueError("A traced fit cannot be saved. Return it from jit or vmap, then save it.")
+    write(path, fit)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read the fit that `save` wrote to `path`, bit for bit.
+
+    Its arrays are NumPy's, so float64 stays float64 even where JAX has it disabled.
+
+    Raises:
+        ValueError: if the file is damaged, holds no fit, or has a newer format.
+    """
+    return read(path)[0]
+
+
+def write(path: str | os.PathLike[str], fit: Fit, **notes: Any) -> None:
+    """`save`, with `notes` added to the header."""
+    description, arrays = _take_apart(jax.device_get(fit))
+    header = {"format": _FORMAT, "version": _VERSION, "fit": description, **notes}
+    with _replacing(pathlib.Path(path)) as file:
+        np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
+    """`load`, and the file's header."""
+    with open(os.fspath(path), "rb") as file:
+        with _reporting_damage(path):
+            archive = zipfile.ZipFile(file)
+            if (entry := archive.testzip()) is not None:
+                raise ValueError(f"{entry} fails its checksum")
+            header = json.loads(_read_array(archive, "header").item())
+            if header["format"] != _FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] <= _VERSION:
+                return _put_together(header["fit"], archive), header
+        raise ValueError(
+            f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
+            f" {_VERSION}. Upgrade jaxmm to open it."
+        )
+
+
+def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What the header says of `fit`, and its arrays by name."""
+    arrays = {}
+    for name in _ARRAYS:
+        part, _, field = name.rpartition(".")
+        if (value := getattr(getattr(fit, part) if part else fit, field)) is not None:
+            arrays[name] = np.asarray(value)
+    _check_layout(arrays, fit.feature_names)
+    pilot, pilot_arrays = (None, {}) if fit.pilot is None else _take_apart(fit.pilot)
+    description = {
+        "estimator": fit.estimator,
+        "feature_names": fit.feature_names,
+        "arrays": list(arrays),
+        "pilot": pilot,
+    }
+    return description, arrays | {f"pilot.{name}": x for name, x in pilot_arrays.items()}
+
+
+def _put_together(description: dict[str, Any], archive: zipfile.ZipFile, prefix: str = "") -> Fit:
+    arrays = {name: _read_array(archive, prefix + name) for name in description["arrays"]}
+    names, pilot = description["feature_names"], description["pilot"]
+    _check_layout(arrays, names)
+    parts: dict[str, dict[str, Any]] = {"": {}, "path": {}, "anchor": {}}
+    for name in _ARRAYS:
+        part, _, field = name.rpartition(".")
+        parts[part][field] = arrays.get(name)
+    return Fit(
+        **parts[""],
+        path=Path(**parts["path"]),
+        anchor=Anchor(**parts["anchor"]),
+        pilot=None if pilot is None else _put_together(pilot, archive, prefix + "pilot."),
+        estimator=description["estimator"],
+        feature_names=None if names is None else tuple(names),
+    )
+
+
+def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
+    """Run before writing too, so that `save` never leaves a file that `load` refuses."""
+    if missing := sorted(_ARRAYS.keys() - _OPTIONAL - arrays.keys()):
+        raise ValueError(f"The fit has no {missing[0]}")
+    batch = arrays["status"].shape
+    sizes = {"3": 3} if names is None else {"3": 3, "p": len(names)}
+    for name, x in arrays.items():
+        kind, axes = _ARRAYS[name]
+        for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
+            sizes.setdefault(axis, size)
+        if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):
+            raise ValueError(f"The fit's {name}, {x.dtype} {x.shape}, does not match the rest")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as entry:
+        return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, NumPy and json each have many ways to fail on bad bytes
+        raise DamagedFileError(
+            f"{path} is damaged, or was not written by jaxmm.save ({error}). Copy the file again,"
+            " or refit."
+        ) from error
+
+
+@contextlib.contextmanager
+def _replacing(path: pathlib.Path) -> Iterator[IO[bytes]]:
+    """A new file, which takes the place of `path` once it is whole and on the disk."""
+    path = path.resolve()  # a symbolic link keeps pointing at the fit
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.npz'}.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
