@@ -2,11 +2,13 @@
 
 import textwrap
 from collections import Counter
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxmm import _data
 from jaxmm._status import Status
 
 if TYPE_CHECKING:
@@ -24,13 +26,14 @@ class Report(str):
 
 
 def brief(fit: "Fit") -> str:
-    concrete = isinstance(fit.status, jax.Array | np.ndarray | np.generic)
-    if not concrete or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(fit)):
+    if not _holds_estimates(fit):
         return f"Fit({fit.estimator}, coef={fit.coef!r})"
     return "\n  ".join(_headline(jax.device_get(fit)))
 
 
 def summary(fit: "Fit") -> str:
+    if not _holds_estimates(fit):
+        raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
     fit = jax.device_get(fit)
     lines = _headline(fit)
     if np.ndim(fit.status):
@@ -40,6 +43,28 @@ def summary(fit: "Fit") -> str:
     if not status.is_fault:
         lines += ["", *_terms(fit), "", _flagged(fit)]
     return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH)]))
+
+
+def column_labels(names: tuple[str, ...] | None, p: int) -> list[str]:
+    """The names, each on one line and free of control characters, or x0, x1, ... without any."""
+    if names is None:
+        return [f"x{j}" for j in range(p)]
+    return ["".join(c if c.isprintable() else " " for c in name) for name in names]
+
+
+def selected_by_size(fit: "Fit") -> np.ndarray:
+    """The selected columns, from the largest term to the smallest as the penalty sees them."""
+    selected = np.flatnonzero(fit.coef)
+    sizes = np.abs(np.asarray(fit.coef, np.float64) * fit.column_scales)
+    return selected[np.argsort(-sizes[selected], kind="stable")]
+
+
+def _holds_estimates(fit: "Fit") -> bool:
+    """Not so under a trace, nor once `jax.tree.map` has put shapes or the like in the leaves."""
+    if _data.is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
+        return False
+    status = _data.on_host(fit.status)
+    return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
 
 
 def _headline(fit: "Fit") -> list[str]:
@@ -54,28 +79,36 @@ def _headline(fit: "Fit") -> list[str]:
     title = f"{fit.estimator}: {np.sum(fit.mask)} rows, {p} columns"
     if status.is_fault:
         return [title, f"status: {status.name}"]
-    chosen = "" if fit.path.cv_loss is None else " (cross-validated)"
     return [
         title,
-        f"lambda = {fit.lam:.4g}{chosen}, scale = {fit.scale:.4g}",
+        f"{_penalty(fit)}, scale = {fit.scale:.4g}",
         f"selected columns: {np.count_nonzero(fit.coef)}, flagged rows: {np.sum(fit.outliers)}",
         f"status: {status.name} after {fit.n_iter} steps",
     ]
 
 
+def _penalty(fit: "Fit") -> str:
+    if fit.path.cv_loss is None:
+        return f"lambda = {fit.lam:.4g}" if fit.lam else "no penalty"
+    lams = fit.path.lams
+    # A smaller λ might have done better still, which the user can try.
+    edge = ", the smallest tried" if 0 < fit.lam == lams.min() < lams.max() else ""
+    return f"lambda = {fit.lam:.4g} (cross-validated{edge})"
+
+
 def _terms(fit: "Fit") -> list[str]:
     coef = np.asarray(fit.coef, np.float64)
-    selected = np.flatnonzero(coef)
-    largest = np.argsort(-np.abs(coef * fit.column_scales)[selected], kind="stable")
-    shown = np.sort(selected[largest[:_MOST_LISTED]])
-    labels = fit.feature_names or [f"x{j}" for j in range(len(coef))]
-    names = ["term", "(intercept)", *(" ".join(labels[j].splitlines()) for j in shown)]
+    selected = selected_by_size(fit)
+    shown = np.sort(selected[:_MOST_LISTED])
+    labels = column_labels(fit.feature_names, len(coef))
+    names = ["term", "(intercept)", *(labels[j] for j in shown)]
     estimates = np.append(float(fit.intercept), coef[shown])
     columns = {"estimate": estimates}
     if fit.standard_errors is not None and fit.intercept_error is not None:
         errors = np.append(float(fit.intercept_error), fit.standard_errors[shown])
         columns["std. error"] = errors
-        columns["2.5%"], columns["97.5%"] = estimates - 1.96 * errors, estimates + 1.96 * errors
+        margins = NormalDist().inv_cdf(0.975) * errors
+        columns["2.5%"], columns["97.5%"] = estimates - margins, estimates + margins
     cells = [
         list(columns),
         *([f"{x:.5g}" for x in row] for row in zip(*columns.values(), strict=True)),
