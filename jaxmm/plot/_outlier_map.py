@@ -1,0 +1,79 @@
+"""Residuals against leverage."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import StrMethodFormatter
+
+from jaxmm._estimators.request import ArrayLike
+from jaxmm._fit import Fit
+from jaxmm._options import Options
+from jaxmm.plot._inputs import fitted_rows, single_fit
+from jaxmm.plot._leverage import distance_cutoff, robust_distances
+from jaxmm.plot._style import FLAGGED, GUIDE, ORDINARY, axes_or_new, uncrowded
+
+_MOST_NUMBERED = 12
+_LINEAR_CUTOFFS = 10  # how far an axis may reach, in cutoffs, and stay linear
+
+
+def outlier_map(
+    fit: Fit, X: ArrayLike, *, cutoff: float = Options.outlier_cutoff, ax: Axes | None = None
+) -> Axes:
+    """Each row's residual, in scales, against its robust distance in the selected columns.
+
+    Rows beyond the horizontal lines are outliers; rows right of the vertical line have leverage.
+    The most extreme carry their number, from 0. An axis with far points turns logarithmic.
+
+    Args:
+        fit: one data set's fit.
+        X: (n, p), the data that was fitted.
+        cutoff: where to draw the horizontal lines, if `Options.outlier_cutoff` was changed.
+        ax: the axes to draw on.
+    """
+    fit = single_fit(fit)
+    if not 0 < cutoff < np.inf:
+        raise ValueError(f"cutoff must be a positive number of scales, not {cutoff!r}.")
+    if fit.scale == 0:
+        raise ValueError(
+            "The fit is exact, so its scale is 0 and residuals cannot be standardised."
+            " `fit.outliers` marks the rows that lie off it."
+        )
+    rows = np.flatnonzero(fit.mask)
+    distances = robust_distances(fitted_rows(fit, X)[:, np.flatnonzero(fit.coef)])
+    residuals = np.asarray(fit.residuals, np.float64)[rows] / float(fit.scale)
+    points, flagged = np.column_stack([distances, residuals]), np.asarray(fit.outliers)[rows]
+    far = distance_cutoff(distances)
+
+    ax = axes_or_new(ax)
+    ax.scatter(distances[~flagged], residuals[~flagged], 14, ORDINARY, label="ordinary")
+    ax.scatter(distances[flagged], residuals[flagged], 18, FLAGGED, marker="D", label="flagged")
+    guide: dict[str, Any] = {"color": GUIDE, "linestyle": "--", "linewidth": 1}
+    ax.axhline(cutoff, **guide)
+    ax.axhline(-cutoff, **guide)
+    if far > 0:
+        ax.axvline(far, **guide)
+    _compress(ax.xaxis, ax.set_xscale, distances, far or 1)
+    _compress(ax.yaxis, ax.set_yscale, residuals, cutoff)
+    ax.set(xlabel="robust distance in the selected columns", ylabel="residual / scale")
+    ax.legend(fontsize="small")
+
+    excess = np.maximum(np.abs(residuals) / cutoff, distances / (far or np.inf))
+    extreme = np.argsort(-excess)[: np.sum(excess > 1)]
+    for i in extreme[uncrowded(ax, points[extreme], (0.06, 0.04), _MOST_NUMBERED)]:
+        ax.annotate(
+            str(rows[i]), points[i], xytext=(-4, 2), textcoords="offset points",
+            horizontalalignment="right", fontsize="x-small",
+        )  # fmt: skip
+    return ax
+
+
+def _compress(axis: Axis, set_scale: Callable, values: np.ndarray, cutoff: float) -> None:
+    """Go logarithmic beyond the bulk if far values would squeeze it, leaving it a fair share."""
+    reach = np.abs(values).max()
+    if reach > _LINEAR_CUTOFFS * cutoff:
+        edge = 10 ** np.ceil(np.log10(cutoff))  # a power of ten, where the ticks fall
+        set_scale("symlog", linthresh=edge, linscale=max(1, np.log10(reach / edge)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))

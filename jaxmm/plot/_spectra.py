@@ -1,0 +1,93 @@
+"""The spectra, with the selected wavelengths marked."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from jaxmm import _data
+from jaxmm._estimators.request import ArrayLike
+from jaxmm._fit import Fit
+from jaxmm._summary import column_labels, selected_by_size
+from jaxmm.plot._inputs import fitted_rows, single_fit
+from jaxmm.plot._style import FLAGGED, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, uncrowded
+
+_MOST_NAMED = 20
+
+
+def spectra(
+    fit: Fit, X: ArrayLike, *, wavelengths: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """The rows of X as curves, the flagged ones in red, with a line at each selected column.
+
+    A line is the stronger, the larger its term. The largest are named along the top.
+
+    Args:
+        fit: one data set's fit.
+        X: (n, p), the data that was fitted, or the same rows and columns before preprocessing.
+        wavelengths: (p,) positions of the columns. By default their names, if those are numbers.
+        ax: the axes to draw on.
+    """
+    fit = single_fit(fit)
+    curves, flagged = fitted_rows(fit, X), np.asarray(fit.outliers[fit.mask])
+    names = fit.feature_names or _data.column_names(X)
+    positions = _positions(wavelengths, names, len(fit.coef))
+    x = np.arange(len(fit.coef)) if positions is None else positions
+    labels = column_labels(names, len(x)) if positions is None else [f"{at:.6g}" for at in x]
+
+    ax, order = axes_or_new(ax), np.argsort(x)
+    for rows, color, label in (~flagged, ORDINARY, "ordinary"), (flagged, FLAGGED, "flagged"):
+        if rows.any():
+            segments = [np.column_stack([x, curve])[order] for curve in curves[rows]]
+            ax.add_collection(
+                LineCollection(segments, colors=color, linewidths=0.5, alpha=0.7, label=label)
+            )
+    selected = selected_by_size(fit)
+    if len(selected):
+        sizes = np.abs(np.asarray(fit.coef * fit.column_scales, np.float64))[selected]
+        ax.vlines(
+            x[selected], 0, 1, transform=ax.get_xaxis_transform(), colors=SELECTED,
+            linewidths=0.4 + 1.2 * sizes / sizes[0], zorder=0.5, label="selected",
+        )  # fmt: skip
+    ax.margins(x=0)
+    _keep_bulk_in_view(ax, curves, flagged)
+    ax.legend(fontsize="small", loc="upper right")
+
+    if positions is None:
+        ax.set_xlabel("column")
+        if names:
+            ticks = MaxNLocator(6, integer=True).tick_values(0, len(x) - 1)
+            shown = [int(j) for j in ticks if j in x]
+            ax.set_xticks(shown, [labels[j] for j in shown], **PLAIN_TEXT)
+    points = np.column_stack([x[selected], curves[0, selected]])
+    for j in selected[uncrowded(ax, points, (0.03, np.inf), _MOST_NAMED)]:
+        ax.annotate(
+            labels[j], (x[j], 1), xycoords=ax.get_xaxis_transform(),
+            xytext=(0, 3), textcoords="offset points", rotation=90,
+            horizontalalignment="center", color=SELECTED, fontsize="x-small", **PLAIN_TEXT,
+        )  # fmt: skip
+    return ax
+
+
+def _positions(
+    wavelengths: ArrayLike | None, names: tuple[str, ...] | None, p: int
+) -> np.ndarray | None:
+    if wavelengths is not None:
+        positions = _data.on_host(_data.as_numbers(wavelengths, "wavelengths"))
+        if positions.shape != (p,) or not np.isfinite(positions).all():
+            raise ValueError(f"wavelengths must be {p} finite numbers, one a column.")
+        return positions
+    try:
+        positions = np.array([float(name) for name in names or ()])
+    except ValueError:
+        return None
+    return positions if names and np.isfinite(positions).all() else None
+
+
+def _keep_bulk_in_view(ax: Axes, curves: np.ndarray, flagged: np.ndarray) -> None:
+    """Let a flagged row's spike, or its -9999, run off the axes and not flatten the rest."""
+    bulk = curves if flagged.all() else curves[~flagged]
+    low, high = bulk.min(), bulk.max()
+    span = high - low
+    if span > 0 and (curves.min() < low - span or curves.max() > high + span):
+        ax.set_ylim(low - 0.1 * span, high + 0.1 * span)

@@ -1,0 +1,30 @@
+"""What the plots share: colours, new axes and labels."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+ORDINARY, FLAGGED, SELECTED, GUIDE = "0.6", "tab:red", "tab:blue", "0.25"
+# A column's name is not a formula, whatever dollar signs or underscores it holds.
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    # Only here, so that a caller with a Figure of its own starts no GUI backend.
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def uncrowded(ax: Axes, points: np.ndarray, gap: tuple[float, float], most: int) -> list[int]:
+    """Which `points` (m, 2) to label, earlier ones first, `gap` apart as shares of the axes."""
+    ax.autoscale_view()
+    places = (ax.transData - ax.transAxes).transform(points)
+    chosen: list[int] = []
+    for i, place in enumerate(places):
+        if len(chosen) < most and np.any(np.abs(places[chosen] - place) >= gap, axis=1).all():
+            chosen.append(i)
+    return chosen
