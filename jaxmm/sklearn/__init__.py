@@ -1,0 +1,39 @@
+"""The estimators as scikit-learn regressors, and a robust scorer."""
+
+from jaxmm import _extras
+
+_extras.require("sklearn", "scikit-learn", needed_by=__name__)
+
+from jaxmm.sklearn._regressors import (
+    AdaptiveMMBridge,
+    AdaptiveMMLasso,
+    MMBridge,
+    MMElasticNet,
+    MMLasso,
+    MMRegression,
+    MMRidge,
+    SBridge,
+    SElasticNet,
+    SLasso,
+    SparseLTS,
+    SRegression,
+    SRidge,
+)
+from jaxmm.sklearn._scorer import tau_scorer
+
+__all__ = [
+    "AdaptiveMMBridge",
+    "AdaptiveMMLasso",
+    "MMBridge",
+    "MMElasticNet",
+    "MMLasso",
+    "MMRegression",
+    "MMRidge",
+    "SBridge",
+    "SElasticNet",
+    "SLasso",
+    "SRegression",
+    "SRidge",
+    "SparseLTS",
+    "tau_scorer",
+]

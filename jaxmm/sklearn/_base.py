@@ -1,0 +1,90 @@
+"""What every regressor shares: scikit-learn's protocol around one of the estimator functions."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxmm import _data
+from jaxmm._estimators.request import ArrayLike, Rule
+from jaxmm._fit import Fit, with_names
+from jaxmm._options import Options
+from jaxmm.sklearn._folds import as_folds
+from jaxmm.sklearn._padding import fit_padded
+
+_T = TypeVar("_T")
+_FLOATS = [np.float64, np.float32]
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def parameters(cls: type[_T]) -> type[_T]:
+    """Write the `__init__` that scikit-learn asks for, which stores its keywords and no more."""
+    return dataclasses.dataclass(kw_only=True, eq=False, repr=False)(cls)
+
+
+@parameters
+class Regressor(RegressorMixin, BaseEstimator):
+    _function: ClassVar[Callable[..., Fit]]
+
+    fit_intercept: bool = True
+    random_state: int | np.random.RandomState | None = 0
+    options: Options | None = None
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit X (n, p) and y (n,)."""
+        return self._fit(X, y, None)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predictions (m,) for X (m, p)."""
+        check_is_fitted(self)
+        return self.fit_.predict(validate_data(self, X, dtype=_FLOATS, reset=False))
+
+    def _fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None) -> Self:
+        names = _data.column_names(X)
+        X, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=2)
+        keywords = self.get_params(deep=False)
+        keywords["key"] = _as_key(keywords.pop("random_state"))
+        if "cv" in keywords:
+            keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups)
+        self.fit_ = fit = with_names(fit_padded(type(self)._function, X, y, **keywords), names)
+        self.coef_ = np.array(fit.coef, np.float64)
+        self.intercept_ = float(fit.intercept)
+        self.lam_ = float(fit.lam)
+        self.scale_ = float(fit.scale)
+        self.outliers_ = np.array(fit.outliers)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
+
+@parameters
+class Penalized(Regressor):
+    lam: ArrayLike | None = None
+    cv: Any = 5
+    repeats: int = 1
+    rule: Rule = "min"
+    standardize: bool = True
+    penalty_weights: ArrayLike | None = None
+
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Fit X (n, p) and y (n,). Rows that share a label in `groups` (n,) share a fold."""
+        return self._fit(X, y, groups)
+
+
+@parameters
+class PenalizedMM(Penalized):
+    scale: float | None = None
+    c1: float | None = None
+
+
+def _as_key(random_state: Any) -> jax.Array:
+    generator = check_random_state(random_state)
+    given = isinstance(random_state, numbers.Integral)
+    return jax.random.key(int(random_state) if given else generator.randint(2**31 - 1))

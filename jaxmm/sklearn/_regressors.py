@@ -1,0 +1,118 @@
+"""One regressor for each estimator function."""
+
+import jaxmm
+from jaxmm.sklearn._base import Penalized, PenalizedMM, Regressor, parameters
+
+
+class MMLasso(PenalizedMM):
+    """`jaxmm.mm_lasso` as a scikit-learn regressor. By default it cross-validates its own λ.
+
+    Args:
+        cv: the inner folds: their number, or a splitter or list of splits that holds each row out
+            once, such as `GroupKFold`.
+        random_state: the seed of the folds. The default gives those of `jaxmm.mm_lasso`.
+        lam, repeats, rule, scale, c1, standardize, fit_intercept, penalty_weights, options: as in
+            `jaxmm.mm_lasso`.
+
+    Attributes:
+        coef_: (p,). Unselected coefficients are exactly 0.
+        intercept_: the intercept.
+        lam_: the λ used.
+        scale_: the residual scale.
+        outliers_: (n,), the flagged training rows.
+        fit_: the whole `jaxmm.Fit`, for `summary()`, `jaxmm.plot` and `jaxmm.save`.
+        n_features_in_, feature_names_in_: as everywhere in scikit-learn.
+    """
+
+    _function = jaxmm.mm_lasso
+
+
+@parameters
+class AdaptiveMMLasso(PenalizedMM):
+    """`jaxmm.adaptive_mm_lasso` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.adaptive_mm_lasso
+    power: float = 1.0
+
+
+@parameters
+class MMBridge(PenalizedMM):
+    """`jaxmm.mm_bridge` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.mm_bridge
+    q: float = 0.5
+
+
+@parameters
+class AdaptiveMMBridge(PenalizedMM):
+    """`jaxmm.adaptive_mm_bridge` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.adaptive_mm_bridge
+    q: float = 0.5
+    power: float = 1.0
+
+
+class MMRidge(PenalizedMM):
+    """`jaxmm.mm_ridge` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.mm_ridge
+
+
+@parameters
+class MMElasticNet(PenalizedMM):
+    """`jaxmm.mm_elastic_net` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.mm_elastic_net
+    l1_ratio: float = 0.5
+
+
+@parameters
+class MMRegression(Regressor):
+    """`jaxmm.mm_regression` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.mm_regression
+    scale: float | None = None
+    c1: float | None = None
+
+
+class SRidge(Penalized):
+    """`jaxmm.s_ridge` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.s_ridge
+
+
+class SLasso(Penalized):
+    """`jaxmm.s_lasso` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.s_lasso
+
+
+@parameters
+class SBridge(Penalized):
+    """`jaxmm.s_bridge` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.s_bridge
+    q: float = 0.5
+
+
+@parameters
+class SElasticNet(Penalized):
+    """`jaxmm.s_elastic_net` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.s_elastic_net
+    l1_ratio: float = 0.5
+
+
+class SRegression(Regressor):
+    """`jaxmm.s_regression` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.s_regression
+
+
+@parameters
+class SparseLTS(Penalized):
+    """`jaxmm.sparse_lts` as a scikit-learn regressor; see `MMLasso`."""
+
+    _function = jaxmm.sparse_lts
+    keep: float = 0.75
+    reweight: bool = True

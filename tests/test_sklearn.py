@@ -1,0 +1,284 @@
+"""The scikit-learn regressors and the scorer.
+
+Most data sets here have at most 64 rows and 16 columns, so that they share one compilation.
+"""
+
+import inspect
+import os
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from chemotools.derivative import SavitzkyGolay
+from chemotools.feature_selection import RangeCut
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    RepeatedKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    cross_val_score,
+    cross_validate,
+)
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import jaxmm
+import jaxmm.sklearn
+from jaxmm.sklearn import AdaptiveMMLasso, MMLasso, MMRegression, tau_scorer
+from jaxmm.sklearn._folds import as_folds
+from jaxmm.sklearn._padding import fit_padded
+
+REGRESSORS = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
+# The other classes add only keywords, and checking them all takes some twenty compilations.
+CHECKED = REGRESSORS if os.environ.get("JAXMM_CHECK_ALL") else [MMLasso, AdaptiveMMLasso]
+N_OUTLIERS = 6
+
+
+def sample(n=60, p=16, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    y = 1 + 3 * X[:, 0] - 2 * X[:, 3] + 0.3 * rng.normal(size=n)
+    y[:N_OUTLIERS] += 30
+    return X, y
+
+
+@pytest.fixture(scope="module")
+def model():
+    X, y = sample(p=7)
+    return AdaptiveMMLasso().fit(pd.DataFrame(X, columns=list("abcdefg")), y)
+
+
+# Several of scikit-learn's data sets have a response of class labels, which a constant fits.
+@pytest.mark.filterwarnings("ignore:.*lie exactly on the returned fit:jaxmm.FitWarning")
+@parametrize_with_checks([regressor() for regressor in CHECKED])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+def test_every_estimator_has_one_regressor():
+    functions = [getattr(jaxmm, name) for name in jaxmm.__all__]
+    estimators = {
+        f
+        for f in functions
+        if inspect.isfunction(f)
+        and list(inspect.signature(f).parameters)[:2] == ["X", "y"]
+        and "fit_intercept" in inspect.signature(f).parameters
+    }
+    assert {regressor._function for regressor in REGRESSORS} == estimators
+    for regressor in REGRESSORS:
+        assert regressor.__name__.lower() == regressor._function.__name__.replace("_", "")
+
+
+@pytest.mark.parametrize("regressor", REGRESSORS)
+def test_parameters_and_defaults_are_those_of_the_function(regressor):
+    keywords = inspect.signature(regressor._function).parameters
+    expected = {
+        "cv" if name == "folds" else name: keyword.default
+        for name, keyword in keywords.items()
+        if name not in ("X", "y", "key", "init", "mask")
+    }
+    assert clone(regressor()).get_params() == expected | {"random_state": 0}
+
+
+def test_agrees_with_the_function():
+    X, y = sample()
+    model, fit = MMLasso().fit(X, y), jaxmm.mm_lasso(X, y)
+    np.testing.assert_allclose(model.coef_, fit.coef, atol=1e-3)
+    np.testing.assert_allclose(model.predict(X), fit.predict(X), atol=1e-2)
+    np.testing.assert_allclose([model.lam_, model.scale_], [fit.lam, fit.scale], rtol=1e-2)
+    np.testing.assert_array_equal(model.outliers_, fit.outliers)
+    assert jax.tree.map(np.shape, jax.tree.leaves(model.fit_)) == jax.tree.map(
+        np.shape, jax.tree.leaves(fit)
+    )
+
+
+def test_recovers_the_model_and_flags_the_outliers(model):
+    np.testing.assert_allclose(model.coef_, [3, 0, 0, -2, 0, 0, 0], atol=0.2)
+    assert model.intercept_ == pytest.approx(1, abs=0.2)
+    assert model.outliers_[:N_OUTLIERS].all()
+
+
+def test_no_padding_shows_in_the_fit(model):
+    sizes = {size for leaf in jax.tree.leaves(model.fit_) for size in np.shape(leaf)}
+    assert sizes == {60, 7, 3, jaxmm.Options().n_lams}
+    assert model.fit_.path.coefs.shape[1] == model.fit_.pilot.path.coefs.shape[1] == 7
+
+
+def test_nearby_shapes_share_a_compilation():
+    class Seen(Exception):
+        pass
+
+    def padded_shape(n, p, **keywords):
+        def spy(X, y, **_):
+            raise Seen(X.shape)
+
+        with pytest.raises(Seen) as seen:
+            fit_padded(spy, np.ones((n, p)), np.ones(n), **keywords)
+        return seen.value.args[0]
+
+    assert padded_shape(47, 3, lam=None) == padded_shape(48, 11, lam=None)
+    assert padded_shape(143, 486, lam=None) == padded_shape(180, 486, lam=None) == (192, 486)
+    assert padded_shape(10, 3)[1] == 3
+    assert all(n <= padded_shape(n, 50)[0] <= 1.125 * n for n in (512, 513, 1025, 99_999))
+
+
+def test_unpenalised_regressor_fits_few_rows():
+    X, y = sample(n=30, p=4)
+    model = MMRegression().fit(X, y)
+    np.testing.assert_allclose(model.coef_, [3, 0, 0, -2], atol=0.3)
+    assert model.fit_.standard_errors.shape == (4,)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_column_names(frame):
+    X, y = sample(p=4)
+    columns = dict(zip(["iron", "b", "c", "zinc"], X.T, strict=True))
+    model = MMLasso().fit(frame(columns), y)
+    assert list(model.feature_names_in_) == list(model.fit_.feature_names) == list(columns)
+    assert "zinc" in model.fit_.summary()
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(frame(dict(reversed(columns.items()))))
+    assert model.fit(X, y).fit_.feature_names is None
+
+
+def test_pickling_and_cloning(model):
+    X = pd.DataFrame(sample(p=7, seed=1)[0], columns=model.feature_names_in_)
+    copy = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(copy.predict(X), model.predict(X))
+    assert copy.fit_.summary() == model.fit_.summary()
+    with pytest.raises(NotFittedError):
+        clone(model).predict(X)
+    options = jaxmm.Options(n_lams=5)
+    assert clone(MMLasso(options=options, lam=[1, 2])).get_params()["options"] == options
+
+
+def test_a_failed_fit_leaves_the_regressor_unfitted():
+    X, y = sample()
+    model = MMLasso(rule="best")
+    with pytest.raises(ValueError, match="rule"):
+        model.fit(X, y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+def test_random_state_draws_the_folds():
+    def cv_loss(random_state):
+        return MMLasso(random_state=random_state).fit(*sample()).fit_.path.cv_loss
+
+    np.testing.assert_array_equal(cv_loss(2**32 - 1), cv_loss(2**32 - 1))
+    np.testing.assert_array_equal(*(cv_loss(np.random.RandomState(3)) for _ in range(2)))
+    assert not np.array_equal(cv_loss(1), cv_loss(2))
+
+
+def test_penalty_weights():
+    X, y = sample(p=5)
+    model = MMLasso(penalty_weights=[1, 0, 1, np.inf, 1]).fit(X, y)
+    assert model.coef_[1] != 0 and model.coef_[3] == 0
+    with pytest.raises(ValueError, match=r"5 numbers.*\(4,\)"):
+        MMLasso(penalty_weights=np.ones(4)).fit(X, y)
+
+
+def test_pipeline_behind_chemotools():
+    rng = np.random.default_rng(0)
+    axis = np.arange(1000.0, 1030.0)
+    bands = np.exp(-0.5 * ((axis - [[1010], [1016]]) / 2) ** 2)
+    amounts = rng.uniform(size=(100, 2))
+    spectra = amounts @ bands + rng.normal(size=(100, 1)) + 0.003 * rng.normal(size=(100, 30))
+    y = amounts[:, 0] + 5 * (np.arange(100) < N_OUTLIERS)
+    pipeline = make_pipeline(
+        SavitzkyGolay(window_length=5, polyorder=2, deriv=1),
+        RangeCut(start=1005, end=1020, x_axis=axis),
+        MMLasso(),
+    )
+    pipeline.fit(spectra[:60], y[:60])
+    assert pipeline.score(spectra[60:], y[60:]) > 0.99
+    assert pipeline[-1].outliers_[:N_OUTLIERS].all()
+
+
+def test_cross_val_score_sees_past_outliers():
+    X, y = sample()
+    cv = KFold(5, shuffle=True, random_state=0)
+    robust, classical = (
+        np.median(-cross_val_score(model, X, y, cv=cv, scoring=tau_scorer))
+        for model in (MMLasso(), LinearRegression())
+    )
+    assert robust < 0.6 and classical > 3
+
+
+def test_grid_search_over_lam():
+    search = GridSearchCV(MMLasso(), {"lam": [1e4, 2.0]}, cv=5, scoring=tau_scorer).fit(*sample())
+    assert search.best_params_ == {"lam": 2.0}
+    assert search.best_estimator_.lam_ == 2.0
+
+
+def test_select_from_model():
+    X, y = sample()
+    selector = SelectFromModel(AdaptiveMMLasso()).fit(X, y)
+    np.testing.assert_array_equal(selector.get_support(), selector.estimator_.coef_ != 0)
+    assert selector.get_support()[[0, 3]].all()
+    # The threshold that the manual gives for columns in large units.
+    selector = SelectFromModel(AdaptiveMMLasso(), threshold=1e-300).fit(1e9 * X, y)
+    assert selector.get_support()[[0, 3]].all() and not selector.get_support().all()
+
+
+@pytest.mark.parametrize("cv", [5, None, GroupKFold(5)])
+def test_groups_stay_in_one_fold(cv):
+    groups = np.repeat([f"vial {i}" for i in range(20)], 3)
+    labels = as_folds(cv, *sample(), groups).reshape(20, 3)
+    assert (labels == labels[:, :1]).all() and len(np.unique(labels)) == 5
+
+
+def test_groups_reach_the_inner_folds_by_routing():
+    X, y = sample()
+    groups = np.arange(60) // 3
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = MMLasso(cv=GroupKFold(5)).set_fit_request(groups=True)
+        result = cross_validate(
+            model, X, y, cv=GroupKFold(5), params={"groups": groups},
+            return_estimator=True, return_indices=True,
+        )  # fmt: skip
+    train = result["indices"]["train"][0]
+    splits = list(GroupKFold(5).split(train, groups=groups[train]))
+    direct = MMLasso(cv=splits).fit(X[train], y[train])
+    np.testing.assert_array_equal(
+        result["estimator"][0].fit_.path.cv_loss, direct.fit_.path.cv_loss
+    )
+    other = MMLasso(cv=KFold(5)).fit(X[train], y[train])
+    assert not np.array_equal(other.fit_.path.cv_loss, direct.fit_.path.cv_loss)
+
+
+@pytest.mark.parametrize(
+    ("cv", "message"),
+    [
+        (1, "between 2 and n_samples=60"),
+        (61, "between 2 and n_samples=60"),
+        ("five", "cv"),
+        (GroupKFold(5), "groups"),
+        (RepeatedKFold(), "exactly once"),
+        (ShuffleSplit(random_state=0), "exactly once"),
+        (TimeSeriesSplit(), "exactly once"),
+        ([], "exactly once"),
+    ],
+)
+def test_unusable_cv(cv, message):
+    with pytest.raises(ValueError, match=message):
+        MMLasso(cv=cv).fit(*sample())
+
+
+def test_scorer_is_minus_the_tau_scale_and_counts_bias():
+    X = np.zeros((12, 1))
+    zero = LinearRegression().fit(X, np.zeros(12))
+    errors = np.array([1, -1] * 5 + [1e9, 2.0])
+    assert tau_scorer(zero, X, errors) == pytest.approx(-np.sqrt((10 + 9 + 4) / 12), rel=1e-6)
+    assert tau_scorer(zero, X, pd.DataFrame(np.full(12, 5.0))) == pytest.approx(-5)
+    assert pickle.loads(pickle.dumps(tau_scorer))(zero, X, np.ones(12)) == -1
