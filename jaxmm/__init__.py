@@ -1,5 +1,8 @@
 """Robust, sparse linear regression in JAX: the MM-Lasso of Smucler and Yohai, and its family."""
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
     adaptive_mm_lasso,
@@ -47,3 +50,15 @@ __all__ = [
     "stability_selection",
     "tau_scale",
 ]
+
+
+if _typing.TYPE_CHECKING:
+    from jaxmm import plot as plot
+    from jaxmm import sklearn as sklearn
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import the modules with optional dependencies on first use."""
+        if name in ("plot", "sklearn"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
