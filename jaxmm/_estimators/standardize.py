@@ -59,11 +59,12 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     spreads, tied, sentinel_rows = _spreads(deviations, rows, settings.options.sentinel_cutoff)
     if not settings.fit_intercept:  # a constant column is then a predictor like any other
         spreads = jnp.where(spreads > 0, spreads, jnp.abs(medians))
+    n_live = jnp.maximum(count(spreads[:-1] > 0)[0], 1).astype(X.dtype)
     spreads = jnp.where(spreads > 0, spreads, 1)
     x_centres, x_scales, y_centre, y_scale = centres[:-1], spreads[:-1], centres[-1], spreads[-1]
     y_centre, y_scale = lax.stop_gradient((y_centre, y_scale))
     # A long intercept column is all but unpenalised in the starts, and unhindered in ADMM.
-    long = jnp.asarray(3 * math.sqrt(X.shape[1]) * settings.fit_intercept, X.dtype)
+    long = 3 * jnp.sqrt(n_live) * float(settings.fit_intercept)
     units = lax.stop_gradient(Units(x_centres, x_scales, y_centre, y_scale, long))
 
     # A sentinel's row becomes an outlier in y alone, just as if it had moved infinitely far.

@@ -1,0 +1,75 @@
+"""Generated data on the few shapes that the tests share, and the estimators to run on them."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxmm
+
+TALL, WIDE = (80, 8), (50, 120)
+INTERCEPT, NOISE = 1.0, 0.5
+
+# Each estimator, with the keywords that give it a code path of its own.
+FAMILY = {
+    "mm_lasso": {},
+    "adaptive_mm_lasso": {},
+    "s_ridge": {},
+    "mm_bridge": {"q": 0.5},
+    "adaptive_mm_bridge": {"q": 1.5},
+    "s_bridge": {"q": 0.5},
+    "mm_ridge": {},
+    "s_lasso": {},
+    "mm_elastic_net": {"l1_ratio": 0.7},
+    "s_elastic_net": {"l1_ratio": 0.7},
+    "s_regression": {},
+    "mm_regression": {},
+    "sparse_lts": {},
+}
+CORE = ["mm_lasso", "adaptive_mm_lasso", "s_ridge"]
+PENALISED = [name for name in FAMILY if "regression" not in name]
+
+
+def estimator(name):
+    return functools.partial(getattr(jaxmm, name), **FAMILY[name])
+
+
+def quietly(fit, *args, **keywords):
+    """Fit without the warning, for tests that look at the status themselves."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxmm.FitWarning)
+        return fit(*args, **keywords)
+
+
+class Sample(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    beta: np.ndarray
+
+
+def linear(shape=TALL, seed=0, noise=NOISE, outliers=0):
+    """Normal columns, three of which matter. The first `outliers` responses are shifted by 20."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal(shape)
+    beta = np.pad([3.0, -2.0, 1.5], (0, shape[1]))[: shape[1]]
+    y = INTERCEPT + X @ beta + noise * rng.standard_normal(shape[0])
+    y[:outliers] += 20
+    return Sample(X, y, beta)
+
+
+def spectra(shape=WIDE, seed=0):
+    """Mixtures of five broad peaks, with neighbouring channels correlated above 0.999."""
+    rng = np.random.default_rng(seed)
+    n, p = shape
+    peaks = np.exp(-(((np.linspace(0, 1, p) - np.linspace(0.1, 0.9, 5)[:, None]) / 0.2) ** 2))
+    amounts = rng.uniform(size=(n, 5))
+    y = 10 * amounts[:, 2] + 0.1 * rng.standard_normal(n)
+    y[:4] += 10
+    return amounts @ peaks + 1e-3 * rng.standard_normal(shape), y
+
+
+def error(fit, sample):
+    """The root mean square error of the fitted function on fresh standard normal rows."""
+    slopes = np.asarray(fit.coef, float) - sample.beta
+    return np.sqrt(np.sum(slopes**2) + (float(fit.intercept) - INTERCEPT) ** 2)

@@ -1,0 +1,106 @@
+import json
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimality
+import pytest
+from scipy import integrate, stats
+
+import jaxmm
+from jaxmm._core import quantiles, rho
+
+REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
+
+
+@pytest.mark.parametrize("case", REFERENCE["scales"])
+def test_scales_match_the_reference(case, precision):
+    x = np.array(case["x"])
+    found = {
+        "m_scale_b50": jaxmm.m_scale(x),
+        "m_scale_b25": jaxmm.m_scale(x, breakdown=0.25),
+        "tau_about_zero": jaxmm.tau_scale(x, center=False),
+        "tau_maronna_zamar": jaxmm.tau_scale(x),
+    }
+    for name, value in found.items():
+        assert value.dtype == precision
+        assert float(value) == pytest.approx(case[name], rel=3e-6), name
+
+
+def test_tuning_constants_are_the_published_ones():
+    assert rho.constant_for_breakdown(0.5) == pytest.approx(1.547645, abs=1e-6)
+    assert rho.constant_for_breakdown(0.25) == pytest.approx(2.937015, abs=1e-6)
+    assert rho.constant_for_efficiency(0.85) == pytest.approx(3.443689, abs=2e-6)
+    assert rho.constant_for_efficiency(0.95) == pytest.approx(4.685061, abs=1e-5)
+
+
+@pytest.mark.parametrize("breakdown", [0.01, 0.1, 0.4])
+def test_constant_gives_its_breakdown_point(breakdown):
+    c = rho.constant_for_breakdown(breakdown)
+    mean, _ = integrate.quad(lambda z: optimality.rho(z, c) * stats.norm.pdf(z), -20, 20, limit=200)
+    assert mean == pytest.approx(breakdown, rel=1e-6)
+
+
+def test_psi_and_curvature_are_the_derivatives_of_rho(float64):
+    t, c = jnp.linspace(-5, 5, 40), 3.0
+    chex.assert_trees_all_close(rho.rho(t, c), optimality.rho(np.asarray(t), c), atol=1e-14)
+    slope = jax.vmap(jax.grad(rho.rho), (0, None))(t, c)
+    chex.assert_trees_all_close(rho.psi(t, c), slope, 6 * t * rho.weight(t, c) / c**2, atol=1e-14)
+    bend = jax.vmap(jax.grad(rho.psi), (0, None))(t, c)
+    chex.assert_trees_all_close(6 * rho.curvature(t, c) / c**2, bend, atol=1e-14)
+
+
+def test_scales_are_consistent_at_the_normal():
+    r = 2 * stats.norm.ppf((np.arange(5000) + 0.5) / 5000)
+    for scale in (jaxmm.m_scale(r), jaxmm.m_scale(r, breakdown=0.2), jaxmm.tau_scale(r)):
+        assert float(scale) == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-12, 1.0, 1e12, 1e30])
+def test_m_scale_follows_the_unit(unit, precision):
+    r = np.random.default_rng(0).standard_cauchy(25)
+    assert float(jaxmm.m_scale(r * unit)) / unit == pytest.approx(optimality.m_scale(r), rel=1e-5)
+
+
+def test_m_scale_is_zero_only_in_an_exact_fit():
+    r = np.r_[np.zeros(13), np.arange(1.0, 13)]
+    assert jaxmm.m_scale(r) == 0
+    assert jaxmm.m_scale(0 * r) == jaxmm.tau_scale(0 * r) == 0
+    r[0] = 1e-3
+    assert float(jaxmm.m_scale(r)) == pytest.approx(optimality.m_scale(r), rel=1e-5)
+
+
+def test_m_scale_ignores_how_far_outliers_are():
+    r = np.random.default_rng(0).standard_normal(25)
+    near, far = (jaxmm.m_scale(np.r_[r[:15], [size] * 10]) for size in (1e3, 1e38))
+    assert float(far) == pytest.approx(float(near), rel=1e-5)
+
+
+def test_scales_act_on_the_last_axis_and_isolate_nan_when_traced():
+    r = np.random.default_rng(0).standard_normal((3, 25)).astype(np.float32)
+    for scale in (jaxmm.m_scale, jaxmm.tau_scale):
+        expected = np.array([scale(row) for row in r])
+        spoilt = r.copy()
+        spoilt[1, 4], expected[1] = np.nan, np.nan
+        np.testing.assert_allclose(jax.jit(scale)(spoilt), expected, rtol=1e-5)
+        with pytest.raises(ValueError, match="r holds NaN at row 1, column 4"):
+            scale(spoilt)
+
+
+def test_scales_refuse_nonsense():
+    with pytest.raises(ValueError, match="breakdown"):
+        jaxmm.m_scale([1.0, 2.0], breakdown=0.7)
+    with pytest.raises(ValueError, match="shape"):
+        jaxmm.tau_scale([])
+
+
+def test_median_equals_numpy_under_any_mask(precision):
+    rng = np.random.default_rng(0)
+    x = np.round(rng.standard_cauchy((200, 12)), 1).astype(precision)
+    mask = rng.uniform(size=x.shape) < 0.6
+    expected = [
+        np.median(row[kept]) if kept.any() else 0 for row, kept in zip(x, mask, strict=True)
+    ]
+    np.testing.assert_allclose(jax.jit(quantiles.median)(x, mask)[:, 0], expected, rtol=1e-6)
