@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import jaxmm
@@ -32,7 +33,9 @@ PENALISED = [name for name in FAMILY if "regression" not in name]
 
 
 def estimator(name):
-    return functools.partial(getattr(jaxmm, name), **FAMILY[name])
+    """The estimator, with NumPy arrays in its Fit: arithmetic on those compiles nothing."""
+    fit = functools.partial(getattr(jaxmm, name), **FAMILY[name])
+    return lambda *args, **keywords: jax.device_get(fit(*args, **keywords))
 
 
 def quietly(fit, *args, **keywords):

@@ -63,7 +63,7 @@ def test_duplicate_columns_share_their_effect(fit, limit):
     X[:, 7] = X[:, 0]
     result = fit(X, y)
     assert result.status == 0 and abs(result.coef[0]) + abs(result.coef[7]) < 3.5
-    assert np.linalg.norm(result.coef.at[0].add(result.coef[7])[:7] - beta[:7]) < limit
+    assert np.linalg.norm(result.coef[:7] + np.eye(7)[0] * result.coef[7] - beta[:7]) < limit
 
 
 def test_duplicate_rows(fit, limit):
@@ -144,10 +144,11 @@ def test_pilot_that_selects_nothing_or_one_column(fit):
 
 
 @pytest.mark.parametrize("name_of_fit", ["adaptive_mm_lasso", "s_ridge", "mm_regression"])
-def test_one_predictor(name_of_fit):
+def test_one_predictor(name_of_fit, limit):
     sample = linear((40, 1), outliers=6)
     result = estimator(name_of_fit)(sample.X, sample.y)
-    assert result.status == 0 and error(result, sample) < 0.4
+    assert result.status == 0 and error(result, sample) < limit
+    assert optimality.violation(result, sample.X, sample.y) < optimality.tolerance(result)
 
 
 @pytest.mark.parametrize("name_of_fit", ["adaptive_mm_lasso"])

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._core import rho, scales
+from jaxmm._core.losses import MLoss
 from jaxmm._estimators.objectives import make_penalty
 from jaxmm._estimators.preparation import Prepared, prepare
 from jaxmm._estimators.request import Arguments, Model, Settings
 from jaxmm._estimators.ridge import fit_s_ridge
-from jaxmm._estimators.stage import Grid, Tuned, after, conclude
+from jaxmm._estimators.stage import Grid, Tuned, after, conclude, probe_exact
 from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.newton import Objective
@@ -71,6 +72,9 @@ def settle(
     objective = Objective(
         task.problem, task.loss, found.scale, task.full_penalty, found.lams[index]
     )
+    if lam is None and not isinstance(task.loss, MLoss):
+        coefs, probed = probe_exact(objective, coefs)
+        exact |= probed
     stage = conclude(objective, coefs, exact, tied, plan.options)._replace(grid=grid)
     return Tuned(after(stage, found.n_steps, found.converged), task, found.lanes.take(index[None]))
 

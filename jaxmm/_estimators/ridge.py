@@ -9,7 +9,7 @@ from jaxmm._core.losses import SLoss
 from jaxmm._core.penalties import typical_cost
 from jaxmm._estimators.preparation import Prepared
 from jaxmm._estimators.request import Settings
-from jaxmm._estimators.stage import Grid, Tuned, after, conclude
+from jaxmm._estimators.stage import Grid, Tuned, after, conclude, probe_exact
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task
@@ -46,7 +46,10 @@ def fit_s_ridge(prepared: Prepared, tied: Array, settings: Settings) -> Tuned:
         grid = Grid(lams, lanes.coefs[0], index, validation.loss, validation.standard_error)
     chosen = loss._replace(b=b[index, 0])
     objective = Objective(problem, chosen, scale, task.full_penalty, lams[index])
-    stage = conclude(objective, lanes.coefs[0, index], jnp.array(False), tied, options)
+    coefs, exact = lanes.coefs[0, index], jnp.array(False)
+    if lam is None:
+        coefs, exact = probe_exact(objective, coefs)
+    stage = conclude(objective, coefs, exact, tied, options)
     scale = scales.corrected_scale(problem.residuals(stage.coefs), problem.rows, df[index])[0]
     stage = after(stage._replace(scale=scale, grid=grid), n_steps, converged)
     return Tuned(stage, task, lanes.take(index[None]))

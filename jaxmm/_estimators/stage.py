@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._core.arrays import dot, epsilon
 from jaxmm._core.losses import Loss, MLoss
 from jaxmm._core.quantiles import count
 from jaxmm._estimators.faults import first_status
 from jaxmm._options import Options
 from jaxmm._solvers.newton import Objective, finish
 from jaxmm._solvers.problem import Lanes, Problem, Task
+from jaxmm._solvers.support import solve_primal
 from jaxmm._status import Status
 
 # Within this many floors, a residual or a coefficient of an exact fit counts as 0.
@@ -63,6 +65,23 @@ def as_exact(objective: Objective, coefs: Array, exact: Array) -> Objective:
         lam=jnp.where(exact, 0, objective.lam),
         scale=jnp.where(exact, EXACT_MARGIN**2 * floor, objective.scale),
     )
+
+
+def probe_exact(objective: Objective, coefs: Array) -> tuple[Array, Array]:
+    """Whether most rows lie on an unpenalised refit of `coefs`, and that refit if so.
+
+    Any λ > 0 keeps a scale-minimising fit off the exact one, however small the grid's end.
+    """
+    problem = objective.problem
+    r, active = problem.residuals(coefs), objective.penalty.allowed & (coefs != 0)
+    weights = objective.expand(r).weights
+    damping = 8 * epsilon(r) * dot(weights, problem.design**2) + 1e-12
+    pull = dot(weights * r, problem.design)
+    refit = coefs + solve_primal(problem.design, weights, damping, active, pull)
+    n, on_fit = count(problem.rows), count(lies_on_fit(problem, problem.residuals(refit)))
+    # As many rows as there are coefficients lie on a fit in any case.
+    exact = (2 * (on_fit - count(active)) > n - count(active))[0] & (count(active) < n)[0]
+    return jnp.where(exact, refit, coefs), exact
 
 
 def conclude(

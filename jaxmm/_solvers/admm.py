@@ -19,6 +19,7 @@ _PENALTY_PER_THRESHOLD = 8.0
 _PENALTY_PER_EIGENVALUE = 0.15
 _MOST_PENALTY_PER_ROW = 20.0
 _RELAXATION = 1.6
+_ADAPTATION = 0.5
 
 
 class Iterate(NamedTuple):
@@ -28,6 +29,7 @@ class Iterate(NamedTuple):
     coef_duals: Array
     fitted: Array
     row_duals: Array
+    boost: Array  # (folds, lanes, 1), a learnt factor on the penalty that ties z to β
 
 
 def advance(
@@ -39,13 +41,17 @@ def advance(
     scale: Array,
     iterate: Iterate,
     n_steps: int,
+    pace: Array,
 ) -> tuple[Iterate, Array]:
-    """Take `n_steps` with the penalty `strength` · P. Also gives each lane's squared movement."""
+    """Take `n_steps` with the penalty `strength` · P. Also gives each lane's squared movement.
+
+    `pace`, from 0 to 1, is how readily the lanes then adapt their `boost`.
+    """
     damping, spectrum = basis.damping[None, None], basis.spectrum[None, None]
     coef_penalty = strength * _felt_stiffness(penalty, scale, iterate.coefs)
     if penalty.selects:  # or the unpenalised columns would freeze as λ grows
         coef_penalty = jnp.minimum(coef_penalty, _MOST_PENALTY_PER_ROW * basis.n_rows)
-    coef_penalty += _PENALTY_PER_EIGENVALUE * basis.typical
+    coef_penalty = iterate.boost * (coef_penalty + _PENALTY_PER_EIGENVALUE * basis.typical)
     ratio, step = coef_penalty / _ROW_PENALTY, strength / coef_penalty
     inverse = 1 / (spectrum + ratio)
     trust = weights / (weights + _ROW_PENALTY * damping**2)
@@ -72,8 +78,13 @@ def advance(
     b0 = iterate.fitted + iterate.row_duals / _ROW_PENALTY
     a, b = lax.fori_loop(0, n_steps, douglas_rachford, (a0, b0))
     z, u = shrink(a), pull(b)
-    movement = total(jnp.square(b - b0)) + ratio * total(jnp.square(a - a0))
-    return Iterate(z, coef_penalty * (a - z), u, _ROW_PENALTY * (b - u)), movement
+    primal = total(jnp.square(z - iterate.coefs))
+    dual = total(jnp.square(a - a0 - (z - iterate.coefs)))
+    movement = total(jnp.square(b - b0)) + ratio * (primal + dual)
+    # Convergence is fastest when z and its dual move about equally far.
+    imbalance = divide(2 * dual - primal, 2 * dual + primal)
+    boost = jnp.clip(iterate.boost * jnp.exp(_ADAPTATION * pace * imbalance), 1e-2, 1e2)
+    return Iterate(z, coef_penalty * (a - z), u, _ROW_PENALTY * (b - u), boost), movement
 
 
 def _felt_stiffness(penalty: ElasticNet, scale: Array, coefs: Array) -> Array:

@@ -33,6 +33,7 @@ class _State(NamedTuple):
     iterate: admm.Iterate
     weights: Array
     scale: Array
+    adopted: Array  # the objective of the last solution that each lane adopted
     n_reweightings: Array
     converged: Array
 
@@ -58,8 +59,17 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         unit = jnp.maximum(local.scale, scale / 3)
         surrogate = penalty.as_elastic_net(jnp.abs(state.iterate.coefs))
         strength = lams / local.stiffness
+        pace = jnp.where(alone, 0, blend)
         iterate, movement = admm.advance(
-            basis, y[0, 0], weights, surrogate, strength, unit, state.iterate, STEPS_PER_REWEIGHTING
+            basis,
+            y[0, 0],
+            weights,
+            surrogate,
+            strength,
+            unit,
+            state.iterate,
+            STEPS_PER_REWEIGHTING,
+            pace,
         )
 
         actual = loss.expand(problem.residuals(iterate.coefs), rows, local.scale)
@@ -67,23 +77,33 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         # Until ADMM converges, z fits worse than u. A lane gets the benefit of that doubt.
         own = jnp.minimum(actual.value, local.value) + lams * size
         offers = _offers(actual, size, lams)
-        beaten = effort.exchange & ~alone & (jnp.min(offers, 2, keepdims=True) < 0.999 * own)
+        best = jnp.min(offers, 2, keepdims=True)
+        # ADMM is not monotone, so without this memory a lane could adopt one offer for ever.
+        beaten = effort.exchange & ~alone & (best < 0.999 * jnp.minimum(own, state.adopted))
+        adopted = jnp.where(beaten, best, state.adopted)
         source = jnp.where(beaten[..., 0], lax.argmin(offers, 2, jnp.int32), lane[..., 0])
         iterate = admm.Iterate(*(take_lanes(part, source) for part in iterate))
 
         # A mean, so that a few slow lanes do not hold up the rest.
         unsettled = movement / (n * jnp.square(effort.tolerance * unit + problem.floor / 8))
         converged = ~alone & (jnp.mean(jnp.minimum(unsettled, 10)) < 1)
-        return _State(iterate, weights, local.scale, state.n_reweightings + 1, converged)
+        return _State(iterate, weights, local.scale, adopted, state.n_reweightings + 1, converged)
 
     def unfinished(state: _State) -> Array:
         return ~state.converged & (state.n_reweightings * STEPS_PER_REWEIGHTING < effort.max_steps)
 
     fitted = damping * (y - starts.residuals)
     zeros = jnp.zeros_like(fitted)
-    iterate = admm.Iterate(starts.coefs, jnp.zeros_like(starts.coefs), fitted, zeros)
+    iterate = admm.Iterate(
+        starts.coefs, jnp.zeros_like(starts.coefs), fitted, zeros, jnp.ones_like(lams)
+    )
     start = _State(
-        iterate, zeros, jnp.broadcast_to(scale, lams.shape), jnp.int32(0), problem.trivial
+        iterate,
+        zeros,
+        jnp.broadcast_to(scale, lams.shape),
+        jnp.full_like(lams, jnp.inf),
+        jnp.int32(0),
+        problem.trivial,
     )
     end = lax.while_loop(unfinished, reweight, start)
     lanes = Lanes(end.iterate.coefs, y - end.iterate.fitted / damping)

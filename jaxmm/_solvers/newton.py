@@ -96,7 +96,8 @@ def _best_trial(objective: Objective, trials: Array) -> tuple[Array, Array, Arra
     trapezoid = total((slopes + slopes[-1:]) * (m - m[-1:])) - total((scores + scores[-1:]) * moved)
     change = values - values[-1:]
     change = jnp.where(jnp.abs(change) <= rounding, trapezoid / 2, change)[:-1, 0]
-    best = jnp.argmin(jnp.where(jnp.isnan(change), jnp.inf, change))
+    # A Hessian that is not positive definite leaves NaN in its trials.
+    best = jnp.argmin(jnp.where(jnp.isfinite(change + total(m)[:-1, 0]), change, jnp.inf))
     return best, trials[best], r[best], Expansion(*(part[best] for part in local))
 
 
@@ -113,7 +114,8 @@ def _coordinate_moves(
     rounding = eps * (jnp.abs(y) + dot(jnp.abs(X), jnp.abs(coefs)) + local.scale)
     allowance = dot(local.weights * (rounding + options.tolerance * local.scale), jnp.abs(X))
     distance = jnp.abs(moved - coefs)
-    violated = distance > allowance / lengths + 2 * eps * jnp.abs(coefs)
+    bend = objective.lam / local.stiffness * jnp.maximum(penalty.curvature(jnp.abs(moved)), 0)
+    violated = distance > allowance / (lengths + bend) + 2 * eps * jnp.abs(coefs)
     violated |= (moved == 0) & (coefs != 0) & penalty.selects
     return moved, jnp.where(violated, jnp.sqrt(lengths) * distance + 1e-30, 0), lengths
 

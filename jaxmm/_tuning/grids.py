@@ -11,17 +11,17 @@ from jaxmm._solvers.problem import Task
 from jaxmm._solvers.starts import ridge_for_df
 
 
-def largest_lam(task: Task, coefs: Array, r: Array, local: Expansion) -> Array:
+def largest_lam(task: Task, coefs: Array, r: Array, local: Expansion, *, zeroing: bool) -> Array:
     """λ_max: the null fit in lane 0 is stationary there, and no other lane beats it.
 
     A bounded loss needs both. When the signal is strong, most rows are outliers to the null fit,
-    so its gradient is small although far better fits exist. A penalty that never gives zeros
-    gets a λ that shrinks nearly as far. The arguments are the lanes of fold 0.
+    so its gradient is small although far better fits exist. Unless `zeroing`, it is a λ that
+    shrinks nearly as far, which every penalty has. The arguments are the lanes of fold 0.
     """
     X, penalty = task.problem.design, task.full_penalty
     penalised = penalty.allowed & (penalty.value(jnp.ones_like(X[0])) > 0)
     pull = jnp.where(penalised, dot(local.weights[0] * r[0], X), 0)
-    if penalty.selects:
+    if zeroing:
         step = divide(jnp.abs(pull), dot(local.weights[0], X**2))
         threshold = jnp.max(divide(jnp.abs(pull), penalty.as_elastic_net(step).l1))
     else:

@@ -1,5 +1,6 @@
 """The search for the scale and λ, in passes over all folds and a grid."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -80,8 +81,12 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
         local = task.loss.expand(previous.residuals, task.rows, scale)
         on_all_rows = jax.tree.map(lambda x: x[0], local)
         stiffness = on_all_rows.stiffness[options.n_lams // 2, 0]
-        high = grids.largest_lam(task, previous.coefs[0], previous.residuals[0], on_all_rows)
-        high = jnp.maximum(high, stiffness * state.high)
+        largest = functools.partial(
+            grids.largest_lam, task, previous.coefs[0], previous.residuals[0], on_all_rows
+        )
+        high = null = jnp.maximum(largest(zeroing=selects), stiffness * state.high)
+        if selects and task.penalty.dense:  # a weak ℓ₁ term puts λ_max far above any useful λ
+            high = jnp.minimum(null, jnp.maximum(largest(zeroing=False), stiffness * state.high))
         if options.grid == "linear":
             lams = grids.linear(high, options.n_lams)
         else:
@@ -89,7 +94,7 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
             bottom = jnp.where(first & (low is None), 3 * widest * high, bottom)
             lams = grids.geometric(jnp.minimum(high, bottom / widest), bottom, options.n_lams)
         # Lane 0 finds the null fit, unpenalised columns and all. Its λ is worked out afterwards.
-        solved_at = lams.at[0].set(1e4 * high) if selects else lams
+        solved_at = lams.at[0].set(1e4 * null) if selects else lams
 
         lane = jnp.arange(options.n_lams, dtype=jnp.int32)[None]
         source = best_candidates(task, previous, local, fold_lams(task, lams))
@@ -115,7 +120,8 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
     if not selects:
         return result
     coefs, r = result.lanes.coefs[0], result.lanes.residuals[0]
-    top = grids.largest_lam(task, coefs, r, task.loss.expand(r, task.rows[0], result.scale))
+    local = task.loss.expand(r, task.rows[0], result.scale)
+    top = grids.largest_lam(task, coefs, r, local, zeroing=True)
     return result._replace(lams=result.lams.at[0].max(top))
 
 
