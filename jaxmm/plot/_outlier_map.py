@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import StrMethodFormatter
+from matplotlib.ticker import FixedLocator, StrMethodFormatter
 
 from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
@@ -74,6 +74,10 @@ def _compress(axis: Axis, set_scale: Callable, values: np.ndarray, cutoff: float
     """Go logarithmic beyond the bulk if far values would squeeze it, leaving it a fair share."""
     reach = np.abs(values).max()
     if reach > _LINEAR_CUTOFFS * cutoff:
-        edge = 10 ** np.ceil(np.log10(cutoff))  # a power of ten, where the ticks fall
-        set_scale("symlog", linthresh=edge, linscale=max(1, np.log10(reach / edge)))
+        edge = 10 ** np.ceil(np.log10(cutoff))
+        decades = np.log10(reach / edge)
+        set_scale("symlog", linthresh=edge, linscale=max(1, decades))
+        powers = 10 ** np.arange(0, decades + 1, np.ceil(decades / 4))
+        ticks = edge * np.outer(powers, [0.5, 1, 2] if decades < 2 else [1]).ravel()
+        axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
