@@ -1,0 +1,116 @@
+"""The manual's code runs, its links lead somewhere, and its reference matches the package."""
+
+import dataclasses
+import inspect
+import re
+import textwrap
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxmm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCED = re.compile(
+    r"(?P<skip>^ *<!-- not run -->\n)?^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```$", re.M | re.S
+)
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").replace("\\|", "|")
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (jaxmm, jaxmm.plot, jaxmm.sklearn)
+    for name in module.__all__
+}
+
+
+def python_blocks(page):
+    """The page's code to run, compiled so that a traceback gives the line of the page."""
+    text = page.read_text(encoding="utf-8")
+    blocks = []
+    for match in FENCED.finditer(text):
+        if match["language"] == "python":
+            source = "\n" * text.count("\n", 0, match.start("code")) + textwrap.dedent(
+                match["code"]
+            )
+            code = compile(source, page, "exec")  # a skipped block must still be Python
+            blocks += [] if match["skip"] else [code]
+    return blocks
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_blocks_are_found_and_skipped(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```python\nx = 1\n```\n\n<!-- not run -->\n```python\nx = 5\n```\n\n```sh\nls\n```\n\n"
+        "- In a list:\n\n  ```python\n  x += 1\n  ```\n"
+    )
+    namespace = {}
+    for block in python_blocks(page):
+        exec(block, namespace)
+    assert namespace["x"] == 2
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    namespace = {"__name__": "__main__"}
+    # A page may change the precision for its own examples.
+    x64 = jax.config.jax_enable_x64
+    try:
+        for block in python_blocks(page):
+            exec(block, namespace)
+    finally:
+        plt.close("all")
+        jax.config.update("jax_enable_x64", x64)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_relative_links(page):
+    text = re.sub(r"`[^`\n]*`", "", prose(page))
+    for path, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), f"{page.name} links to {path}"
+        if anchor and target.suffix == ".md":
+            assert anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
+
+
+def test_reference_names_every_public_name():
+    names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__]
+    for cls in (jaxmm.Fit, jaxmm.Options, jaxmm.Stability):
+        names += [field.name for field in dataclasses.fields(cls)]
+        names += [name for name in vars(cls) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(=]", API)] == []
+
+
+def test_reference_gives_every_default():
+    callables = [f for f in PUBLIC.values() if inspect.isfunction(f)]
+    defaults = {
+        f"{name}={parameter.default!r}"
+        for f in (*callables, jaxmm.Options, jaxmm.Fit.confidence_intervals)
+        for name, parameter in inspect.signature(f).parameters.items()
+        if parameter.default is not parameter.empty
+    }
+    documented = set(re.findall(r"[`( ](\w+=[^`,) ]+)", API))
+    assert documented - {"center=False"} == defaults
+
+
+def test_reference_has_the_docstrings_formulas_and_the_status_values():
+    regressors = [cls for cls in PUBLIC.values() if hasattr(cls, "_function")]
+    for estimator in (regressor._function for regressor in regressors):
+        formula = estimator.__doc__.splitlines()[0].partition("minimise ")[2]
+        formula = formula.removesuffix(".").partition(", where")[0]
+        assert f"| `{estimator.__name__}` | {formula} |" in API
+    for status in jaxmm.Status:
+        assert f"| {status.value} | `{status.name}` |" in API
