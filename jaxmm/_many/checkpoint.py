@@ -50,7 +50,7 @@ class Checkpoint:
             warnings.warn(
                 f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held:"
                 f" {', '.join(path.name for path in damaged)}.",
-                stacklevel=2,
+                stacklevel=6,  # the caller of fit_many
             )
         for path in damaged:
             path.unlink()

@@ -1,4 +1,4 @@
-"""The public face of a job."""
+"""Thousands of data sets in one call."""
 
 import os
 import warnings
@@ -54,36 +54,11 @@ def fit_many(
     Raises:
         ValueError: before any fit, on bad shapes or keywords, or a checkpoint of another job.
     """
-    fits = fit_without_warning(
-        estimator,
-        X,
-        y,
-        each=each,
-        checkpoint=checkpoint,
-        progress=progress,
-        devices=devices,
-        memory=memory,
-        **keywords,
-    )
-    if trouble := describe_trouble(fits, "data sets"):
-        warnings.warn(trouble, FitWarning, stacklevel=2)
-    return fits
-
-
-def fit_without_warning(
-    estimator: Callable[..., Fit],
-    X: ArrayLike,
-    y: ArrayLike,
-    *,
-    each: Mapping[str, Any] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-    devices: Sequence[Any] | None = None,
-    memory: float | None = None,
-    **keywords: Any,
-) -> Fit:
     if not (checkpoint is None or (isinstance(checkpoint, str | os.PathLike) and checkpoint)):
         raise ValueError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     planning.check_memory(memory)
     job = make_job(estimator, X, y, each, keywords)
-    return running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
+    fits = running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
+    if trouble := describe_trouble(fits):
+        warnings.warn(trouble, FitWarning, stacklevel=2)
+    return fits

@@ -26,6 +26,7 @@ class Call:
     # With each value's type, since 1 == True and the estimator accepts only one of them.
     static: tuple[tuple[str, Any, type], ...]
     key_impl: Any  # keys travel as plain integers, which NumPy can hold
+    code: str | None = None  # for a function of the user's, a digest of what it computes now
 
     @property
     def name(self) -> str:
@@ -59,7 +60,7 @@ def unwrap(estimator: Any, keywords: dict[str, Any]) -> tuple[Callable[..., Fit]
         )
     while isinstance(estimator, functools.partial) and not estimator.args:
         estimator, keywords = estimator.func, estimator.keywords | keywords
-    return estimator, dict(keywords)
+    return _hashable(estimator, "estimator"), dict(keywords)
 
 
 def split(
@@ -122,11 +123,18 @@ def defaults(call: Call) -> dict[str, Any]:
 def _as_arrays(value: Any, name: str) -> Any:
     if name == "key":
         return _data.on_host(jax.random.key_data(as_key(value)))
+    if name not in _NUMERIC:
+        return _data.on_host(value)
     if name != "init":
-        return _data.on_host(_data.as_numbers(value, name))
+        return _as_floats(value, name)
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"init must be a pair (intercept, coef), not {value!r}.")
-    return tuple(_data.on_host(_data.as_numbers(part, name)) for part in value)
+    return tuple(_as_floats(part, name) for part in value)
+
+
+def _as_floats(value: Any, name: str) -> np.ndarray:
+    array = _data.on_host(_data.as_numbers(value, name))
+    return array if array.dtype.kind == "f" else array.astype(np.float64)
 
 
 def as_key(key: Any) -> Any:
@@ -142,5 +150,7 @@ def _hashable(value: Any, name: str) -> Any:
     try:
         hash(value)
     except TypeError:
-        raise ValueError(f"{name} must be an array or a hashable value, not {value!r}.") from None
+        raise ValueError(
+            f"{name} is compiled in, so it must be hashable, unlike {value!r}."
+        ) from None
     return value

@@ -23,7 +23,9 @@ _LOCKSTEP_CHUNK = 1024
 _FALLBACK_BUDGET = 2**30
 
 
-def padded_lengths(lengths: np.ndarray, n_columns: int, allowed: Callable[[int], bool]) -> Any:
+def padded_lengths(
+    lengths: np.ndarray, n_columns: int, allowed: Callable[[int], bool]
+) -> np.ndarray:
     """The length to pad each data set to. Each distinct one is at most half the next."""
     padded = np.full(len(lengths), length := int(lengths.max()))
     while (short := 2 * lengths <= length).any():

@@ -6,15 +6,18 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxmm import _extras
+
 
 def is_wanted(progress: Any) -> bool:
     """Whether to show a bar. None means: if someone can see it, and tqdm is installed."""
     if progress is not None and not isinstance(progress, bool):
         raise ValueError(f"progress must be True, False or None, not {progress!r}.")
-    installed = importlib.util.find_spec("tqdm") is not None
-    if progress and not installed:
-        raise ImportError('progress=True needs tqdm: pip install "jaxmm[progress]"')
-    return installed and _is_watched() if progress is None else progress
+    if progress is None:
+        return _is_watched() and importlib.util.find_spec("tqdm") is not None
+    if progress:
+        _extras.require("tqdm", "tqdm", "progress=True")
+    return progress
 
 
 @contextlib.contextmanager

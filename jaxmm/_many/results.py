@@ -20,7 +20,7 @@ class Results:
         """Fits with fewer rows leave the rest at 0 and False, as masked rows are."""
 
         def copy(whole: np.ndarray, part: np.ndarray) -> None:
-            whole[indices, *map(slice, part.shape[1:])] = part
+            whole[:, *(slice(size) for size in part.shape[1:])][indices] = part
 
         jax.tree.map(copy, self.fit, fits)
         self.done[indices] = True
@@ -30,12 +30,12 @@ def take(fits: Fit, indices: np.ndarray) -> Fit:
     return jax.tree.map(lambda x: x[indices], fits)
 
 
-def describe_trouble(fits: Fit, noun: str) -> str | None:
+def describe_trouble(fits: Fit) -> str | None:
     """Each status other than SUCCESS, with the first few of the fits that have it."""
     status = np.asarray(fits.status)
     if not status.any():
         return None
-    lines = [f"{fits.estimator}: {np.count_nonzero(status)} of {len(status)} {noun} need a look."]
+    lines = [f"{fits.estimator}: {np.count_nonzero(status)} of {len(status)} fits need a look."]
     for code in map(Status, np.unique(status[status != 0]).tolist()):
         indices = np.flatnonzero(status == code)
         listed = ", ".join(map(str, indices[:_MOST_LISTED]))

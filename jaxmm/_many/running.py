@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxmm._fit import Fit, with_names
 from jaxmm._many import hosts, planning, program
 from jaxmm._many.checkpoint import Checkpoint
-from jaxmm._many.fingerprint import differences, take_fingerprint
+from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.progress import progress_bar
 from jaxmm._many.results import Results, take
@@ -27,7 +27,8 @@ def run(
 ) -> Fit:
     shared, count = job.shared(), len(job.data)
     results = Results(program.outline(job, shared, int(job.data.lengths.max())), count)
-    checkpoint = _resume(job, shared, mesh, folder, results)
+    job = with_code_digest(job, shared)
+    checkpoint = _resume(job, mesh, folder, results)
     launches = _launch(job, shared, mesh, memory, ~results.done)
     shown = show_progress and hosts.is_first(mesh)
     try:
@@ -44,12 +45,12 @@ def run(
 
 
 def _resume(
-    job: Job, shared: Arrays, mesh: Mesh, folder: str | os.PathLike[str] | None, results: Results
+    job: Job, mesh: Mesh, folder: str | os.PathLike[str] | None, results: Results
 ) -> Checkpoint | None:
     """Agree on the job and fill in what `folder` holds. Only the first process gets to write."""
     if folder is None and not mesh.is_multi_process:
         return None
-    fingerprint = take_fingerprint(job, shared)
+    fingerprint = take_fingerprint(job)
     everyone = hosts.exchange(mesh, fingerprint | {"use of checkpoint": str(folder is not None)})
     for process, other in enumerate(everyone):
         if different := differences(other, everyone[0]):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +14,11 @@ from jaxmm import _data
 from jaxmm._estimators.checks import check_mask
 from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
-from jaxmm._many.fit_many import fit_without_warning
+from jaxmm._many.fit_many import fit_many
 from jaxmm._many.keywords import as_key, unwrap
 from jaxmm._many.labels import as_codes
 from jaxmm._many.results import describe_trouble
-from jaxmm._status import FitWarning, Status
+from jaxmm._status import Status
 
 _MOST_LISTED = 10
 _MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
@@ -107,12 +106,9 @@ def stability_selection(
     rows = _check_data(X, y, mask)
     masks = _draw(key, _units(groups, rows), subsamples, fraction)
     y = _data.as_numbers(y, "y").reshape(-1)
-    fits = fit_without_warning(estimator, X, y, mask=list(masks), key=key, **keywords)
-    trouble = describe_trouble(fits, "subsamples")
+    fits = fit_many(estimator, X, y, mask=list(masks), key=key, **keywords)
     if not _has_fit(fits).any():
-        raise ValueError(f"No subsample could be fitted. {trouble}")
-    if trouble:
-        warnings.warn(trouble, FitWarning, stacklevel=2)
+        raise ValueError(f"No subsample could be fitted. {describe_trouble(fits)}")
     return Stability(fits)
 
 

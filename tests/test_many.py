@@ -1,0 +1,141 @@
+"""`fit_many` gives each data set the fit of a single call."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmm
+from jaxmm import Status
+from jaxmm._many import program
+from jaxmm._many.job import make_job
+from tests.test_many_support import N, P, assert_identical, assert_same_fit, draw, pick
+
+pytestmark = pytest.mark.filterwarnings("error::jaxmm.FitWarning")
+
+X, y = draw(6)
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return jaxmm.fit_many(jaxmm.mm_lasso, X, y)
+
+
+def test_a_stack_gets_the_single_calls_in_order(fits):
+    assert fits.coef.shape == (6, P) and isinstance(fits.coef, np.ndarray)
+    for i in range(6):
+        single = jaxmm.mm_lasso(X[i], y[i])
+        assert_same_fit(pick(fits, i), single)
+        np.testing.assert_allclose(fits.predict(X)[i], single.predict(X[i]), atol=1e-3)
+
+
+def test_chunks_and_devices_change_nothing(fits):
+    one_by_one = jaxmm.fit_many(jaxmm.mm_lasso, X, y, memory=1, devices=jax.devices()[:1])
+    assert_same_fit(one_by_one, fits)
+
+
+def test_company_and_place_in_a_chunk_change_no_bit(fits):
+    order = [4, 1, 5]
+    assert_identical(jaxmm.fit_many(jaxmm.mm_lasso, X[order], y[order]), pick(fits, order))
+
+
+def test_another_number_of_data_sets_compiles_nothing(fits):
+    before = program.fit_chunk._cache_size()
+    jaxmm.fit_many(functools.partial(jaxmm.mm_lasso), X[:2], y[:2])
+    assert program.fit_chunk._cache_size() == before
+
+
+def test_a_list_is_padded_and_masked():
+    lengths = [22, N, 25, 19]
+    Xs, ys = ([a[i, :n] for i, n in enumerate(lengths)] for a in (X, y))
+    ragged = jaxmm.fit_many(jaxmm.mm_lasso, Xs, ys)
+    for i, n in enumerate(lengths):
+        assert_same_fit(pick(ragged, i), jaxmm.mm_lasso(X[i], y[i], mask=np.arange(N) < n))
+
+
+def test_large_offsets_in_float64_cost_no_precision():
+    far_X, far_y = np.float64(X[:2]) + 1e9, np.float64(y[:2]) - 1e9
+    far = jaxmm.fit_many(jaxmm.mm_lasso, far_X, far_y)
+    for i in range(2):
+        single = jaxmm.mm_lasso(far_X[i], far_y[i])
+        np.testing.assert_allclose(far.coef[i], single.coef, atol=1e-3)
+        np.testing.assert_allclose(far.predict(far_X)[i], single.predict(far_X[i]), atol=1e-2)
+    assert np.median(np.abs(far.predict(far_X) - far_y)) < 1
+
+
+def test_bad_data_sets_get_a_status_and_one_warning(fits):
+    Xs, ys = list(X.copy()), list(y.copy())
+    Xs[0][3, 1] = np.nan
+    Xs[2], ys[2] = Xs[2][:3], ys[2][:3]
+    Xs[3] = Xs[3] * np.array([1, 1e60, 1, 1, 1])
+    Xs[4], ys[4] = Xs[4][:0], ys[4][:0]
+    with pytest.warns(jaxmm.FitWarning) as caught:
+        mixed = jaxmm.fit_many(jaxmm.mm_lasso, Xs, ys)
+    too_few = Status.TOO_FEW_ROWS
+    assert list(mixed.status) == [
+        Status.NONFINITE_DATA,
+        0,
+        too_few,
+        Status.OUT_OF_RANGE,
+        too_few,
+        0,
+    ]
+    assert np.isnan(mixed.coef[[0, 2, 3, 4]]).all()
+    assert_identical(pick(mixed, [1, 5]), pick(fits, [1, 5]))
+    [warning] = caught
+    assert warning.filename == __file__
+    for phrase in ("4 of 6", "NONFINITE_DATA, no fit (0)", "TOO_FEW_ROWS, no fit (2, 4)"):
+        assert phrase in str(warning.message)
+
+
+def test_one_x_with_responses_that_have_gaps():
+    Y = X[0] @ np.random.default_rng(1).standard_normal((P, 3), np.float32) + y[0][:, None]
+    Y[5, 0] = Y[7, 2] = np.nan
+    many = jaxmm.fit_many(jaxmm.mm_lasso, X[0], Y, mask=~np.isnan(Y))
+    for j in range(3):
+        assert_same_fit(pick(many, j), jaxmm.mm_lasso(X[0], Y[:, j], mask=~np.isnan(Y[:, j])))
+
+
+def test_fold_labels_of_each_data_set():
+    labels = np.array([np.tile(list("abc"), N // 3), np.repeat(list("xyz"), N // 3)])
+    many = jaxmm.fit_many(jaxmm.mm_lasso, X[:2], y[:2], folds=labels)
+    for i in range(2):
+        assert_same_fit(pick(many, i), jaxmm.mm_lasso(X[i], y[i], folds=labels[i]))
+    labels = labels.astype(object)
+    labels[1, 4] = None
+    with pytest.warns(jaxmm.FitWarning, match="INVALID_ARGUMENT"):
+        assert jaxmm.fit_many(jaxmm.mm_lasso, X[:2], y[:2], folds=labels).status[0] == 0
+
+
+def test_shared_fold_labels_may_name_many_folds_and_skip_masked_rows():
+    labels, mask = np.arange(N) // 2 * 1.0, np.arange(N) < N - 2
+    labels[-1] = np.nan
+    job = make_job(jaxmm.mm_lasso, X, y, None, {"folds": labels, "mask": mask})
+    assert program.outline(job, {}, N).coef.shape == (P,)
+    passed = np.array(job.call.keywords["folds"])
+    np.testing.assert_array_equal(passed[mask], labels[mask].astype(str))
+    assert len(set(passed)) == 14
+
+
+def test_each_gives_every_data_set_its_own_keywords(fits):
+    each = {"lam": fits.lam, "scale": fits.scale, "init": (fits.intercept, fits.coef)}
+    assert_same_fit(jaxmm.fit_many(jaxmm.mm_lasso, X, y, each=each), fits)
+
+
+@pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+def test_devices_do_not_wait_for_each_other():
+    job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), program.make_mesh(None)
+    inputs = program.place(job.varying(np.zeros(32 * mesh.size, int), N), mesh, program.SPLIT)
+    with jax.set_mesh(mesh):
+        compiled = program.fit_chunk.lower(job.call, mesh, {}, *inputs).compile()
+    assert compiled.output_shardings.coef.shard_shape((32 * mesh.size, P)) == (32, P)
+    text = compiled.as_text()
+    assert " while(" in text
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", text)
+
+
+def test_no_implicit_transfer(fits):
+    with jax.transfer_guard("disallow"):
+        assert_identical(jaxmm.fit_many(jaxmm.mm_lasso, X, y), fits)
