@@ -9,6 +9,9 @@ from jaxmm._core import rho, scales
 from jaxmm._core.arrays import total
 from jaxmm._core.quantiles import count, kth_smallest
 
+_TIGHTENING = 0.4  # takes the default c₁ to the M-scale's constant
+_TIGHT_CURVATURE = 1.46  # and multiplies E ψ′ at the normal by this, which λ must not feel
+
 
 class Expansion(NamedTuple):
     """A loss around the residuals r, whose gradient there is stiffness · weights · r.
@@ -21,6 +24,7 @@ class Expansion(NamedTuple):
     weights: Array  # from 0 to 1; a quadratic with these lies above the loss
     curvatures: Array  # second derivatives, over the stiffness
     scale: Array
+    merit: Array  # the value by which local minima are ranked
 
 
 class MLoss(NamedTuple):
@@ -33,7 +37,11 @@ class MLoss(NamedTuple):
         t = jnp.where(rows, r / scale, self.c)
         value = total(jnp.where(rows, rho.rho(t, self.c), 0))
         stiffness = 6 / jnp.square(self.c * scale)
-        return Expansion(value, stiffness, rho.weight(t, self.c), rho.curvature(t, self.c), scale)
+        weights, curvatures = rho.weight(t, self.c), rho.curvature(t, self.c)
+        # An efficient ρ often prefers the minimum that bends towards a cluster of leverage points.
+        # The tight ρ of the S-estimators does so far less.
+        merit = total(jnp.where(rows, rho.rho(t, _TIGHTENING * self.c), 0)) / _TIGHT_CURVATURE
+        return Expansion(value, stiffness, weights, curvatures, scale, merit)
 
 
 class SLoss(NamedTuple):
@@ -50,7 +58,8 @@ class SLoss(NamedTuple):
         t = jnp.where(rows, jnp.clip(r / scale, -self.c, self.c), self.c)
         weights = rho.weight(t, self.c)
         stiffness = 2 * n / jnp.maximum(total(weights * t**2), 1e-4 * n)
-        return Expansion(n * s**2, stiffness, weights, rho.curvature(t, self.c), scale)
+        value = n * s**2
+        return Expansion(value, stiffness, weights, rho.curvature(t, self.c), scale, value)
 
 
 def kept_rows(rows: Array, keep: Array) -> Array:
@@ -74,7 +83,7 @@ class TrimmedLoss(NamedTuple):
         weights = below + tied * (h - total(below)) / jnp.maximum(total(tied), 1)
         value = total(weights * jnp.square(jnp.minimum(size, cut)))
         scale = jnp.maximum(jnp.sqrt(lax.stop_gradient(value) / h), self.floor)
-        return Expansion(value, jnp.full_like(value, 2), weights, weights, scale)
+        return Expansion(value, jnp.full_like(value, 2), weights, weights, scale, value)
 
 
 class SquaredLoss(NamedTuple):
@@ -86,7 +95,7 @@ class SquaredLoss(NamedTuple):
         weights = (rows & jnp.broadcast_to(self.trusted, r.shape)).astype(r.dtype)
         value = total(jnp.square(weights * r))
         scale = jnp.broadcast_to(scale, value.shape)
-        return Expansion(value, jnp.full_like(value, 2), weights, weights, scale)
+        return Expansion(value, jnp.full_like(value, 2), weights, weights, scale, value)
 
 
 Loss = MLoss | SLoss | TrimmedLoss | SquaredLoss

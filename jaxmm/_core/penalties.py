@@ -5,7 +5,7 @@ Every method maps magnitudes m = |β| to one number a coordinate. Coordinates th
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ class ElasticNet:
     allowed: Array
     selects: bool = _static()  # a large λ sets every coefficient to 0
     dense: bool = _static()  # a solution may have more non-zeros than there are rows
+    concave: ClassVar[bool] = False
 
     def value(self, m: Array) -> Array:
         return (self.l1 + self.l2 * m) * m if self.dense else self.l1 * m
@@ -61,6 +62,10 @@ class Bridge:
     @property
     def dense(self) -> bool:
         return self.q > 1
+
+    @property
+    def concave(self) -> bool:
+        return self.q < 1
 
     def value(self, m: Array) -> Array:
         return self.weights * _power(m, self.q)
@@ -101,7 +106,7 @@ class Bridge:
 
         For q < 1 it is the tangent, which lies above the penalty, and is vertical at 0.
         """
-        if self.q < 1:
+        if self.concave:
             allowed = self.allowed & ((m > 0) | (self.weights == 0))
             return ElasticNet(self.slope(m), jnp.zeros_like(m), allowed, selects=True, dense=False)
         m = jnp.maximum(m, 1e-4 * jnp.max(m, axis=-1, keepdims=True) + 1e-8)

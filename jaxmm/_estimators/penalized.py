@@ -14,12 +14,12 @@ from jaxmm._estimators.request import Arguments, Model, Settings
 from jaxmm._estimators.ridge import fit_s_ridge
 from jaxmm._estimators.stage import Grid, Tuned, after, conclude, probe_exact
 from jaxmm._estimators.standardize import Standardized
-from jaxmm._solvers.descent import descend
+from jaxmm._solvers.descent import best_lane, descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, for_all_folds
 from jaxmm._solvers.starts import ridge_starts
 from jaxmm._tuning import grids
-from jaxmm._tuning.search import Plan, Sweep, full_effort, revisit, search, sweep
+from jaxmm._tuning.search import Plan, Sweep, full_effort, nearest_lanes, search, sweep
 from jaxmm._tuning.validation import choose, validate
 
 
@@ -43,7 +43,7 @@ def fit_penalized(settings: Settings, arguments: Arguments, data: Standardized) 
     scale = scale if known_scale is None else known_scale
     rescale = known_scale is None
     plan = Plan(settings.repeats, options, rescale or options.grid == "geometric", rescale)
-    if model.q is not None and model.q < 1:
+    if task.penalty.concave:
         # A concave penalty never lets a zero coefficient back in, so the Lasso path goes first.
         lasso = make_penalty(dataclasses.replace(model, q=1.0), arguments, data).penalty
         convex = task._replace(penalty=for_all_folds(lasso))
@@ -89,14 +89,20 @@ def spread_starts(task: Task, starts: Lanes, n_lams: int) -> Lanes:
 
 def _at_given_lams(task: Task, found: Sweep, lam: Array, init: Lanes | None, plan: Plan) -> Sweep:
     lams, effort = lam.reshape(-1), full_effort(plan.options)
-    starts = init.take(jnp.zeros(len(lams), jnp.int32)) if init else revisit(task, found, lams)
+    nearest = jnp.zeros(len(lams), jnp.int32) if init else nearest_lanes(task, found, lams)
+    starts = init or found.lanes
     if lam.ndim:
-        given = sweep(task, lams, found.scale, starts, plan, effort)
-    else:  # nothing is left to validate, so fold 0 goes on alone
+        given = sweep(task, lams, found.scale, starts.take(nearest), plan, effort)
+    else:  # nothing is left to validate, so fold 0 goes on alone, from each of its solutions
         rows, penalty, starts = jax.tree.map(lambda x: x[:1], (task.rows, task.penalty, starts))
         alone = task._replace(rows=rows, penalty=penalty)
-        lanes, n_steps, _ = descend(alone, lams[None, None], found.scale, starts, effort)
-        given = found._replace(lams=lams, lanes=lanes, n_steps=n_steps)
+        each = jnp.broadcast_to(lam, (1, starts.coefs.shape[1], 1))
+        lanes, n_steps, _ = descend(
+            alone, each, found.scale, starts, effort._replace(exchange=False)
+        )
+        best = best_lane(alone, lanes, lam, found.scale, nearest[0])
+        best = jnp.where((nearest == 0) & task.penalty.selects, 0, best)  # from λ_max on
+        given = found._replace(lams=lams, lanes=lanes.take(best), n_steps=n_steps)
     n_steps, converged = found.n_steps + given.n_steps, found.converged & given.converged
     return given._replace(n_steps=n_steps, converged=converged)
 

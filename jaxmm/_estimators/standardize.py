@@ -73,7 +73,7 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     design = jnp.column_stack([jnp.broadcast_to(long, y.shape), slopes])
     design = jnp.where(ordinary[:, None], design, 0)
     response = jnp.clip((y - y_centre) / y_scale, -_FAR, _FAR)
-    response = jnp.where(ordinary, response, jnp.where(rows, _FAR, 0))
+    response = jnp.where(ordinary, response, _FAR * rows.astype(y.dtype))
     rare_rows = ordinary & jnp.any((tied[None] & (deviations > 0))[:, :-1], axis=1)
     floor = epsilon(X) ** (2 / 3) + epsilon(X) * jnp.abs(y_centre) / y_scale
     problem = Problem(

@@ -1,6 +1,5 @@
 """The derivative of a solution, by the implicit function theorem, and the guards around it."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -78,8 +77,16 @@ def without_derivative(tree: T, sources: Any) -> T:
 
 
 _unknown = Primitive("jaxmm_unknown_tangent")
-_mark: Callable[[Array], Array] = jax.custom_jvp(jnp.zeros_like)
-_mark.defjvp(lambda primals, tangents: (_mark(*primals), _unknown.bind(*tangents)))  # type: ignore[attr-defined]
+
+
+@jax.custom_jvp
+def _mark(x: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+@_mark.defjvp
+def _mark_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _mark(*primals), _unknown.bind(*tangents)
 
 
 def _not_a_number(x: Array) -> Array:

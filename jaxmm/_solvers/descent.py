@@ -76,7 +76,8 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         size = total(penalty.value(jnp.abs(iterate.coefs)))
         # Until ADMM converges, z fits worse than u. A lane gets the benefit of that doubt.
         own = jnp.minimum(actual.value, local.value) + lams * size
-        offers = _offers(actual, size, lams)
+        no_worse = _offers(actual, size, lams) <= actual.merit + lams * size
+        offers = jnp.where(no_worse, actual.value.mT + lams * size.mT, jnp.inf)
         best = jnp.min(offers, 2, keepdims=True)
         # ADMM is not monotone, so without this memory a lane could adopt one offer for ever.
         beaten = effort.exchange & ~alone & (best < 0.999 * jnp.minimum(own, state.adopted))
@@ -111,17 +112,29 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
 
 
 def best_candidates(task: Task, candidates: Lanes, local: Expansion, lams: Array) -> Array:
-    """(folds, lanes): for each λ, the candidate of the same fold with the lowest objective."""
+    """(folds, lanes): for each λ, the candidate of the same fold with the best merit."""
     size = total(task.penalty.value(jnp.abs(candidates.coefs)))
     return lax.argmin(_offers(local, size, lams), 2, jnp.int32)
 
 
+def best_lane(task: Task, lanes: Lanes, lam: Array, scale: Array, incumbent: Array) -> Array:
+    """Of one fold's `lanes` at one λ, the lowest that the `incumbent` would adopt, or itself."""
+    local = task.loss.expand(task.problem.residuals(lanes.coefs), task.rows, scale)
+    size = total(task.penalty.value(jnp.abs(lanes.coefs)))
+    merits, values = _offers(local, size, lam)[0, 0], (local.value + lam * size)[0, :, 0]
+    # Under a concave penalty the minima differ in their columns, which merit is no judge of.
+    limit = jnp.inf if task.penalty.concave else merits[incumbent]
+    offers = jnp.where(jnp.isfinite(merits) & (merits <= limit), values, jnp.inf)
+    beaten = jnp.min(offers) < 0.999 * values[incumbent]
+    return jnp.where(beaten, lax.argmin(offers, 0, jnp.int32), incumbent)
+
+
 def _offers(local: Expansion, size: Array, lams: Array) -> Array:
-    """[fold, λ, candidate]: the objective of every candidate at every λ of its fold.
+    """[fold, λ, candidate]: the penalised merit of every candidate at every λ of its fold.
 
     A bounded loss charges at most n for giving up on all rows, which a strong signal's penalty
     can exceed. Such a candidate is no fit to the data, and is not on offer.
     """
     support = total(local.weights)
     fits = support >= 0.5 * jnp.max(support, axis=1, keepdims=True)
-    return jnp.where(fits, local.value, jnp.inf).mT + lams * size.mT
+    return jnp.where(fits, local.merit, jnp.inf).mT + lams * size.mT

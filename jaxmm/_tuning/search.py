@@ -149,9 +149,9 @@ def _plan_next(task: Task, state: _State, result: Sweep, stiffness: Array, plan:
     )
 
 
-def revisit(task: Task, found: Sweep, lams: Array) -> Lanes:
-    """Starts for other `lams`: the solutions at the nearest λ of the grid."""
+def nearest_lanes(task: Task, found: Sweep, lams: Array) -> Array:
+    """For each of `lams`, the lane of the nearest λ of the grid."""
     distance = jnp.abs(jnp.log(found.lams[None] / jnp.maximum(lams[:, None], 1e-30)))
     if task.penalty.selects:  # the null fit is a local minimum below λ_max too, so no start there
         distance = distance.at[:, 0].set(jnp.where(lams >= found.lams[0] * 0.9999, 0, jnp.inf))
-    return found.lanes.take(lax.argmin(distance, 1, jnp.int32))
+    return lax.argmin(distance, 1, jnp.int32)

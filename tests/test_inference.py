@@ -1,0 +1,40 @@
+import numpy as np
+import optimality
+import pytest
+from samples import INTERCEPT, TALL, estimator, linear
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_regression", "adaptive_mm_lasso", "mm_bridge"])
+def test_standard_errors_follow_the_asymptotic_covariance(name_of_fit, float64):
+    X, y, _ = linear(outliers=8)
+    X += 3
+    fit = estimator(name_of_fit)(X, y)
+    n, t, selected = TALL[0], fit.residuals / fit.scale, fit.coef != 0
+    a = np.mean(optimality.psi(t, fit.c1) ** 2)
+    b = np.mean(optimality.psi(t + 1e-6, fit.c1) - optimality.psi(t - 1e-6, fit.c1)) / 2e-6
+    design = np.column_stack([np.ones(n), X[:, selected]])
+    V = design.T @ (fit.weights[:, None] * design) / fit.weights.sum()
+    covariance = fit.scale**2 * a / b**2 * np.linalg.inv(V) / (n - design.shape[1])
+    found = np.append(fit.intercept_error, fit.standard_errors[selected])
+    np.testing.assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=1e-5)
+    assert not fit.standard_errors[~selected].any()
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_regression", "adaptive_mm_lasso"])
+def test_intervals_cover_the_truth(name_of_fit):
+    covered = []
+    for seed in range(100):
+        X, y, beta = linear(seed=seed, outliers=4)
+        fit = estimator(name_of_fit)(X, y)
+        low, high = np.asarray(fit.confidence_intervals()).T
+        covered += [*((low < beta) & (beta < high))[:3]]
+        covered.append(abs(fit.intercept - INTERCEPT) < 1.96 * fit.intercept_error)
+    assert 0.89 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_lasso", "mm_ridge", "s_lasso", "adaptive_mm_bridge"])
+def test_biased_estimators_offer_no_intervals(name_of_fit):
+    fit = estimator(name_of_fit)(*linear()[:2])
+    assert fit.standard_errors is None
+    with pytest.raises(ValueError, match="has no standard errors"):
+        fit.confidence_intervals()
