@@ -124,6 +124,14 @@ def test_each_gives_every_data_set_its_own_keywords(fits):
     assert_same_fit(jaxmm.fit_many(jaxmm.mm_lasso, X, y, each=each), fits)
 
 
+def test_a_start_survives_large_offsets(fits):
+    offsets = 1e9 + np.arange(P) * 123.4
+    init = fits.intercept - np.float64(fits.coef) @ offsets, fits.coef
+    each = {"lam": fits.lam, "scale": fits.scale, "init": init}
+    far = jaxmm.fit_many(jaxmm.mm_lasso, X + offsets, y, each=each)
+    np.testing.assert_allclose(far.coef, fits.coef, atol=1e-3)
+
+
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 def test_devices_do_not_wait_for_each_other():
     job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), program.make_mesh(None)

@@ -80,6 +80,7 @@ def check_call(
         _flag(fit_intercept, "fit_intercept"),
     )
     _data.check_aligned(X=X, y=y, mask=mask, folds=folds)
+    centred = isinstance(X, Centred)  # by fit_many, which has moved `init` along
     X, y, mask = _check_data(X, y, mask, fit_intercept)
     (n, p), dtype = X.values.shape, X.values.dtype
 
@@ -99,7 +100,7 @@ def check_call(
     )  # fmt: skip
     scale = numeric(scale, "scale", [()], "a positive, finite number", positive)
     c1 = numeric(c1, "c1", [()], "a positive, finite number", positive)
-    init = None if init is None else _check_init(init, X, y)
+    init = None if init is None else _check_init(init, X, y, centred)
 
     rows = None if _data.is_traced(mask) else _data.on_host(mask)
     n_folds, labels = 0, None
@@ -196,7 +197,7 @@ def _check_numeric(
     return array
 
 
-def _check_init(init: Any, X: Centred, y: Centred) -> tuple[Any, Any]:
+def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, Any]:
     p, dtype = X.values.shape[1], X.values.dtype
     _require(
         isinstance(init, tuple | list) and len(init) == 2, "init", "a pair (intercept, coef)", init
@@ -208,8 +209,10 @@ def _check_init(init: Any, X: Centred, y: Centred) -> tuple[Any, Any]:
         intercept, "init's intercept", wide, [()], "a finite number", np.isfinite
     )
     coef = _check_numeric(coef, "init's coef", wide, [(p,)], f"{p} finite numbers", np.isfinite)
-    x0, y0 = (data.origin.astype(wide).sum(axis=0) for data in (X, y))
-    return (intercept + (coef * x0).sum() - y0).astype(dtype), coef.astype(dtype)
+    if not centred:
+        x0, y0 = (data.origin.astype(wide).sum(axis=0) for data in (X, y))
+        intercept = intercept + (coef * x0).sum() - y0
+    return intercept.astype(dtype), coef.astype(dtype)
 
 
 def _check_key(key: Any) -> Any:

@@ -1,6 +1,7 @@
 """A checked call to `fit_many`, and the arrays that it hands to the estimator."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +26,11 @@ class Job:
 
     def shared(self) -> Arrays:
         """The arguments that all data sets have in common, held once."""
-        arrays = self._rounded(self.shared_keywords)
+        return self._rounded(self.shared_keywords) | self._shared_data
+
+    @functools.cached_property
+    def _shared_data(self) -> Arrays:
+        arrays = {}
         for name in self.data.shared.keys() & {"X", "y"}:
             x = self.data.shared[name]
             # A NaN faults the data sets that keep its row, and must not move the others' origin.
@@ -46,12 +51,15 @@ class Job:
         data, filler = self.data, index < 0
         index = max(index, 0)
         rows, fault = data.rows(index)[:length], Status.SUCCESS
-        arrays = self._rounded(jax.tree.map(lambda x: x[index], self.varying_keywords))
+        own = jax.tree.map(lambda x: x[index], self.varying_keywords)
+        arrays = self._rounded(own)
         for name in data.varying.keys() & {"X", "y"}:
             x = data.varying[name][index][:length]
             if not _is_in_range(x, rows, data.dtype):
                 fault = Status.OUT_OF_RANGE
             arrays[name] = self._converted(_padded(x, length), _padded(rows, length))
+        if self.call.is_ours and (init := (self.shared_keywords | own).get("init")):
+            arrays |= self._rounded({"init": _centred_start(init, self._shared_data | arrays)})
         if "folds" in data.varying:
             codes = labels.as_codes(data.varying["folds"][index][:length], rows)
             arrays["folds"] = _padded(codes, length)
@@ -90,6 +98,16 @@ def make_job(
         constant = labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
     return Job(call, data, shared, varying)
+
+
+def _centred_start(init: tuple[Any, Any], arrays: Arrays) -> tuple[Any, Any]:
+    """`init` for the centred X and y, in float64 so that large offsets cost it no digits."""
+    intercept, coef = init
+    x0, y0 = (arrays[name].origin.sum(axis=0, dtype=np.float64) for name in ("X", "y"))
+    if coef.shape != x0.shape:  # the estimator says what is wrong
+        return init
+    with np.errstate(all="ignore"):
+        return intercept + coef @ x0 - y0, coef
 
 
 def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:

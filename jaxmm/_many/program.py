@@ -48,7 +48,7 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
     """
 
     def fit_one(shared: Arrays, varying: Arrays, fault: Array) -> Fit:
-        return void_if_faulty(call(**shared, **varying), fault)
+        return void_if_faulty(call(**shared | varying), fault)
 
     fits = jax.shard_map(
         jax.vmap(fit_one, in_axes=(None, 0, 0)),
