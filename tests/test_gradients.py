@@ -12,7 +12,7 @@ GIVEN = {"scale": 0.6, "init": (INTERCEPT, BETA)}
 
 
 def assert_matches_finite_differences(f, *arguments):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(7)
     compiled = jax.jit(jax.value_and_grad(f, range(len(arguments))))
 
     def value_and_grad(*arguments):

@@ -17,7 +17,7 @@ from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.descent import best_lane, descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, for_all_folds
-from jaxmm._solvers.starts import ridge_starts
+from jaxmm._solvers.starts import pruned_starts, ridge_starts
 from jaxmm._tuning import grids
 from jaxmm._tuning.search import Plan, Sweep, full_effort, nearest_lanes, search, sweep
 from jaxmm._tuning.validation import choose, validate
@@ -96,6 +96,9 @@ def _at_given_lams(task: Task, found: Sweep, lam: Array, init: Lanes | None, pla
     else:  # nothing is left to validate, so fold 0 goes on alone, from each of its solutions
         rows, penalty, starts = jax.tree.map(lambda x: x[:1], (task.rows, task.penalty, starts))
         alone = task._replace(rows=rows, penalty=penalty)
+        if task.penalty.concave and not init:
+            pruned = pruned_starts(task.problem, starts.coefs[0, nearest[0]])
+            starts = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), starts, pruned)
         each = jnp.broadcast_to(lam, (1, starts.coefs.shape[1], 1))
         lanes, n_steps, _ = descend(
             alone, each, found.scale, starts, effort._replace(exchange=False)

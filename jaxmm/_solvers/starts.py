@@ -11,6 +11,7 @@ from jaxmm._solvers.problem import Basis, Lanes, Problem, take_lanes
 
 _DF_SHARES = (0.15, 0.45, 0.999)  # of min(p, n/2), one S-Ridge each
 _N_COMPONENTS = 3
+_N_PRUNED = 8
 _SUBSET_SHARE = 0.6
 _SUBSET_STEPS = 6
 _REWEIGHTED_STEPS = 16
@@ -105,6 +106,17 @@ def _concentrate(
     start = filled(n, 0), filled(n, 0), filled(1, 1), filled(rank, 0)
     _, _, scale, rotated = lax.fori_loop(0, _SUBSET_STEPS + _REWEIGHTED_STEPS, step, start)
     return rotated, scale
+
+
+def pruned_starts(problem: Problem, coefs: Array) -> Lanes:
+    """`coefs` (k,) less its smallest slope, less its two smallest, and so on, as one fold's lanes.
+
+    Under a concave penalty a fit can gain by dropping a column although no small step gains.
+    """
+    size = jnp.where(coefs == 0, jnp.inf, jnp.abs(coefs)).at[0].set(jnp.inf)
+    cuts = -lax.top_k(-size, min(_N_PRUNED, len(coefs)))[0]
+    pruned = jnp.where(size[None] <= cuts[:, None], 0, coefs[None]).at[:, 0].set(coefs[0])[None]
+    return Lanes(pruned, problem.residuals(pruned))
 
 
 def elemental_starts(problem: Problem, key: Array, n_starts: int) -> Array:
