@@ -145,3 +145,12 @@ def test_special_cases_agree(special, keywords, name_of_fit):
     assert found.estimator == special
     for field in ("coef", "scale", "lam"):
         np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
+def test_very_wide_fit_works_on_a_subset_and_is_optimal_on_all_columns(name_of_fit):
+    sample = linear((60, 2500), outliers=5)
+    # The columns that matter come last, where no tie in their ranking can favour them.
+    X = sample.X[:, ::-1]
+    fit = assert_optimal(name_of_fit, X, sample.y)
+    assert np.linalg.norm(fit.coef[::-1] - sample.beta) < 0.8

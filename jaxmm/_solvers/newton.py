@@ -143,9 +143,10 @@ def _direction(
         drift = (1 - caution) * divide(-gradient, weighted_squares)[None]
         X = jnp.concatenate([X - jnp.where(local.weights > 0, r, 0)[:, None] * drift, drift])
         h = jnp.concatenate([h, weighted_squares])
-    # A little damping tames collinear columns.
-    diagonal = jnp.where(bend < 0, (1 - caution) * bend, bend) + 8 * epsilon(X) * lengths
     active = penalty.allowed & ((around != 0) | objective.free())
+    # A little damping tames collinear columns. After poor steps it outweighs all rounding error.
+    damping = epsilon(X) * (8 + caution * jnp.minimum(total(active.astype(X.dtype)), len(X)))
+    diagonal = jnp.where(bend < 0, (1 - caution) * bend, bend) + damping * lengths
     solve = solve_dual if penalty.dense and X.shape[1] > len(X) + 1 else solve_primal
     return -solve(X, h, diagonal, active, gradient + slope)
 

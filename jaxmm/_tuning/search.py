@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxmm._core.arrays import total
 from jaxmm._options import Options
-from jaxmm._solvers.descent import Effort, best_candidates, descend
+from jaxmm._solvers.descent import Effort, best_candidates
 from jaxmm._solvers.problem import Lanes, Task
+from jaxmm._solvers.screening import descend_screened
 from jaxmm._tuning import grids
 from jaxmm._tuning.validation import Validation, choose, validate
 
@@ -53,7 +54,7 @@ def sweep(
     task: Task, lams: Array, scale: Array, starts: Lanes, plan: Plan, effort: Effort
 ) -> Sweep:
     """Solve every fold at every λ, and cross-validate."""
-    lanes, n_steps, converged = descend(task, fold_lams(task, lams), scale, starts, effort)
+    lanes, n_steps, converged = descend_screened(task, fold_lams(task, lams), scale, starts, effort)
     validation = validate(lanes.residuals, task.rows, plan.repeats, scale, plan.options)
     return Sweep(lams, lanes, validation, scale, n_steps, converged)
 
