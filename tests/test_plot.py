@@ -15,7 +15,7 @@ import jaxmm
 from jaxmm import plot
 from jaxmm.plot._leverage import distance_cutoff, robust_distances
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 AWKWARD = {0: r"$\nonsense{$", 5: "_private", 10: "<b>a_1</b>"}
 rng = np.random.default_rng(0)

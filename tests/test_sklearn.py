@@ -114,17 +114,24 @@ def test_no_padding_shows_in_the_fit(model):
     assert model.fit_.path.coefs.shape[1] == model.fit_.pilot.path.coefs.shape[1] == 7
 
 
+class Called(Exception):
+    pass
+
+
+def padded_call(n, p, **keywords):
+    """The arguments that an estimator gets, caught before anything compiles."""
+
+    def spy(X, y, **keywords):
+        raise Called(keywords | {"X": X})
+
+    with pytest.raises(Called) as called:
+        fit_padded(spy, np.ones((n, p)), np.ones(n), **keywords)
+    return called.value.args[0]
+
+
 def test_nearby_shapes_share_a_compilation():
-    class Seen(Exception):
-        pass
-
     def padded_shape(n, p, **keywords):
-        def spy(X, y, **_):
-            raise Seen(X.shape)
-
-        with pytest.raises(Seen) as seen:
-            fit_padded(spy, np.ones((n, p)), np.ones(n), **keywords)
-        return seen.value.args[0]
+        return padded_call(n, p, **keywords)["X"].shape
 
     assert padded_shape(47, 3, lam=None) == padded_shape(48, 11, lam=None)
     assert padded_shape(143, 486, lam=None) == padded_shape(180, 486, lam=None) == (192, 486)
@@ -162,6 +169,11 @@ def test_pickling_and_cloning(model):
     assert clone(MMLasso(options=options, lam=[1, 2])).get_params()["options"] == options
 
 
+def test_its_fit_can_be_saved(model, tmp_path):
+    jaxmm.save(tmp_path / "fit.npz", model.fit_)
+    assert jaxmm.load(tmp_path / "fit.npz").summary() == model.fit_.summary()
+
+
 def test_a_failed_fit_leaves_the_regressor_unfitted():
     X, y = sample()
     model = MMLasso(rule="best")
@@ -180,10 +192,12 @@ def test_random_state_draws_the_folds():
     assert not np.array_equal(cv_loss(1), cv_loss(2))
 
 
-def test_penalty_weights():
+def test_penalty_weights_are_padded_with_their_columns():
+    weights = [1, 0, 2, np.inf, 1]
+    call = padded_call(60, 5, lam=None, penalty_weights=weights)
+    np.testing.assert_array_equal(call["penalty_weights"], weights + [1] * 11)
+    np.testing.assert_array_equal(call["X"].any(axis=0), np.arange(16) < 5)
     X, y = sample(p=5)
-    model = MMLasso(penalty_weights=[1, 0, 1, np.inf, 1]).fit(X, y)
-    assert model.coef_[1] != 0 and model.coef_[3] == 0
     with pytest.raises(ValueError, match=r"5 numbers.*\(4,\)"):
         MMLasso(penalty_weights=np.ones(4)).fit(X, y)
 
