@@ -131,8 +131,8 @@ def _starts_and_scale(task: Task, init: Lanes | None, settings: Settings) -> tup
     ridges, in_sample = ridge_starts(problem, task.basis, task.rows)
     validation = validate(ridges.residuals, task.rows, settings.repeats, in_sample, options)
     # With many columns a ridge's in-sample scale is too small, and its out-of-fold scale so large
-    # that the first pass would accept the outliers.
-    return ridges, jnp.maximum(in_sample, jnp.min(validation.scale) / 3)
+    # that the first pass would accept the outliers. To err low is the safer.
+    return ridges, jnp.maximum(0.7 * in_sample, jnp.min(validation.scale) / 3)
 
 
 def _concave_after(task: Task, lasso: Sweep, plan: Plan) -> Sweep:

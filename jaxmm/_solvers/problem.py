@@ -34,6 +34,7 @@ class Basis(NamedTuple):
     The solvers undo it, so it changes their speed and not their answer.
     """
 
+    reach: Array  # (n,), each row's length over the median length
     damping: Array  # (n,)
     left: Array  # (n, min(n, k))
     right: Array  # (min(n, k), k), orthogonal rows
@@ -83,8 +84,8 @@ def take_lanes(x: Array, index: Array) -> Array:
 
 def factorize(problem: Problem) -> Basis:
     lengths = jnp.linalg.norm(problem.design[:, 1:], axis=1)
-    longest = 2 * low_median(lengths, lengths > 0)
-    damping = jnp.where(lengths > longest, divide(longest, lengths), 1)
+    reach = divide(lengths, low_median(lengths, lengths > 0))
+    damping = 2 / jnp.maximum(reach, 2)
     damped = damping[:, None] * problem.design
     if damped.shape[0] >= damped.shape[1]:
         left, values, right = jnp.linalg.svd(damped, full_matrices=False)
@@ -95,4 +96,4 @@ def factorize(problem: Problem) -> Basis:
     rank = jnp.sum(live.astype(values.dtype))
     typical = jnp.exp(divide(jnp.sum(jnp.log(jnp.where(live, spectrum, 1))), rank))
     n_rows = jnp.sum(problem.rows.astype(values.dtype))
-    return Basis(damping, left, values[:, None] * right, spectrum, rank, typical, n_rows)
+    return Basis(reach, damping, left, values[:, None] * right, spectrum, rank, typical, n_rows)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho
-from jaxmm._core.arrays import dot, dot_transposed, total
+from jaxmm._core.arrays import divide, dot, dot_transposed, total
 from jaxmm._core.quantiles import count, kth_smallest
 from jaxmm._solvers.problem import Basis, Lanes, Problem, take_lanes
 
@@ -13,6 +13,7 @@ _DF_SHARES = (0.15, 0.45, 0.999)  # of min(p, n/2), one S-Ridge each
 _N_COMPONENTS = 3
 _N_PRUNED = 8
 _SUBSET_SHARE = 0.6
+_MOST_DEDUCTED = 0.2  # which keeps the starts' breakdown point at 40% or more
 _SUBSET_STEPS = 6
 _REWEIGHTED_STEPS = 16
 _ROW_PENALTY = 0.4
@@ -86,12 +87,16 @@ def _concentrate(
     spectrum = basis.spectrum[None, None]
     # The weights average about a half, and the penalty is halved with them.
     inverse = 1 / (spectrum + 0.5 * kappa / _ROW_PENALTY)
-    budget = 0.5 * jnp.maximum(total(rows.astype(y.dtype)), 1)
+    # A fit passes through far rows, and through as many as it has degrees of freedom, at no cost.
+    # The scale would reward it for both, so the first have less say and the second are deducted.
+    say = jnp.where(rows, 1 / jnp.maximum(basis.reach[None, None], 1) ** 2, 0)
+    df_share = divide(total(spectrum / (spectrum + kappa)), total(rows.astype(y.dtype)))
+    budget = 0.5 * jnp.maximum(total(say), 1) * (1 - jnp.minimum(df_share, _MOST_DEDUCTED))
 
     def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, fitted, scale, _ = state
         t = jnp.where(rows, (y - fitted / damping) / scale, 0)
-        scale = jnp.maximum(scale * total(rho.rho(t, _C)) / budget, problem.floor)
+        scale = jnp.maximum(scale * total(say * rho.rho(t, _C)) / budget, problem.floor)
         weights = jnp.where(rows, rho.weight(t, _C), 0)
         weights = jnp.where(i < _SUBSET_STEPS, subsets.astype(y.dtype), weights)
         u = b + (damping * y - b) * weights / (weights + _ROW_PENALTY * damping**2)
