@@ -54,11 +54,14 @@ def test_wide_and_collinear_fits_are_optimal_in_float64(name_of_fit, float64):
 @pytest.mark.parametrize("name_of_fit", ["mm_lasso", "adaptive_mm_lasso", "mm_bridge"])
 @pytest.mark.parametrize("noise", [0.5, 0.01, 1e-3])
 def test_wide_fit_recovers_the_support_however_strong_the_signal(name_of_fit, noise):
-    sample = linear(WIDE, noise=noise, outliers=5)
-    fit = estimator(name_of_fit)(sample.X, sample.y)
-    assert fit.status == 0 and (fit.coef[:3] != 0).all()
-    assert np.count_nonzero(fit.coef) < (30 if name_of_fit == "mm_lasso" else 12)
-    assert error(fit, sample) < 1.5 * noise
+    sizes = []
+    for seed in range(10):
+        sample = linear(WIDE, seed, noise=noise, outliers=5)
+        fit = estimator(name_of_fit)(sample.X, sample.y)
+        assert fit.status == 0 and (fit.coef[:3] != 0).all()
+        assert error(fit, sample) < 1.5 * noise
+        sizes.append(np.count_nonzero(fit.coef))
+    assert np.mean(sizes) < (25 if name_of_fit == "mm_lasso" else 8)
 
 
 @everyone

@@ -15,6 +15,9 @@ STEPS_PER_REWEIGHTING = 6
 _REWEIGHTINGS_ALONE = 3
 # After this many, new weights are blended in ever more gently, which ends any cycle.
 _REWEIGHTINGS_UNDAMPED = 15
+# A bounded loss charges at most n for giving up on all rows, which a strong signal's penalty can
+# exceed. So a solution replaces another only if it keeps this share of its total weight.
+_LEAST_KEPT = 0.75
 
 
 class Effort(NamedTuple):
@@ -33,6 +36,7 @@ class _State(NamedTuple):
     iterate: admm.Iterate
     weights: Array
     scale: Array
+    kept: Array  # the total weight that each lane had when the exchange began
     adopted: Array  # the objective of the last solution that each lane adopted
     n_reweightings: Array
     converged: Array
@@ -76,7 +80,10 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         size = total(penalty.value(jnp.abs(iterate.coefs)))
         # Until ADMM converges, z fits worse than u. A lane gets the benefit of that doubt.
         own = jnp.minimum(actual.value, local.value) + lams * size
-        no_worse = _offers(actual, size, lams) <= actual.merit + lams * size
+        kept = jnp.where(alone, total(local.weights), state.kept)
+        # One that has given up on its rows would creep towards the null fit, and may jump there.
+        owed = jnp.where(total(local.weights) < _LEAST_KEPT * kept, 0, kept)
+        no_worse = _offers(actual, size, lams, owed) <= actual.merit + lams * size
         offers = jnp.where(no_worse, actual.value.mT + lams * size.mT, jnp.inf)
         best = jnp.min(offers, 2, keepdims=True)
         # ADMM is not monotone, so without this memory a lane could adopt one offer for ever.
@@ -88,7 +95,8 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         # A mean, so that a few slow lanes do not hold up the rest.
         unsettled = movement / (n * jnp.square(effort.tolerance * unit + problem.floor / 8))
         converged = ~alone & (jnp.mean(jnp.minimum(unsettled, 10)) < 1)
-        return _State(iterate, weights, local.scale, adopted, state.n_reweightings + 1, converged)
+        n_reweightings = state.n_reweightings + 1
+        return _State(iterate, weights, local.scale, kept, adopted, n_reweightings, converged)
 
     def unfinished(state: _State) -> Array:
         return ~state.converged & (state.n_reweightings * STEPS_PER_REWEIGHTING < effort.max_steps)
@@ -102,6 +110,7 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         iterate,
         zeros,
         jnp.broadcast_to(scale, lams.shape),
+        jnp.zeros_like(lams),
         jnp.full_like(lams, jnp.inf),
         jnp.int32(0),
         problem.trivial,
@@ -111,17 +120,21 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
     return Descent(lanes, end.n_reweightings * STEPS_PER_REWEIGHTING, end.converged)
 
 
-def best_candidates(task: Task, candidates: Lanes, local: Expansion, lams: Array) -> Array:
-    """(folds, lanes): for each λ, the candidate of the same fold with the best merit."""
+def best_candidates(
+    task: Task, candidates: Lanes, local: Expansion, lams: Array, incumbent: Array
+) -> Array:
+    """(folds, lanes): for each λ and fold, the best candidate that may replace the `incumbent`."""
     size = total(task.penalty.value(jnp.abs(candidates.coefs)))
-    return lax.argmin(_offers(local, size, lams), 2, jnp.int32)
+    kept = total(local.weights)[:, incumbent, None]
+    return lax.argmin(_offers(local, size, lams, kept), 2, jnp.int32)
 
 
 def best_lane(task: Task, lanes: Lanes, lam: Array, scale: Array, incumbent: Array) -> Array:
     """Of one fold's `lanes` at one λ, the lowest that the `incumbent` would adopt, or itself."""
     local = task.loss.expand(task.problem.residuals(lanes.coefs), task.rows, scale)
     size = total(task.penalty.value(jnp.abs(lanes.coefs)))
-    merits, values = _offers(local, size, lam)[0, 0], (local.value + lam * size)[0, :, 0]
+    merits = _offers(local, size, lam, total(local.weights)[:, incumbent, None])[0, 0]
+    values = (local.value + lam * size)[0, :, 0]
     # Under a concave penalty the minima differ in their columns, which merit is no judge of.
     limit = jnp.inf if task.penalty.concave else merits[incumbent]
     offers = jnp.where(jnp.isfinite(merits) & (merits <= limit), values, jnp.inf)
@@ -129,12 +142,7 @@ def best_lane(task: Task, lanes: Lanes, lam: Array, scale: Array, incumbent: Arr
     return jnp.where(beaten, lax.argmin(offers, 0, jnp.int32), incumbent)
 
 
-def _offers(local: Expansion, size: Array, lams: Array) -> Array:
-    """[fold, λ, candidate]: the penalised merit of every candidate at every λ of its fold.
-
-    A bounded loss charges at most n for giving up on all rows, which a strong signal's penalty
-    can exceed. Such a candidate is no fit to the data, and is not on offer.
-    """
-    support = total(local.weights)
-    fits = support >= 0.5 * jnp.max(support, axis=1, keepdims=True)
-    return jnp.where(fits, local.merit, jnp.inf).mT + lams * size.mT
+def _offers(local: Expansion, size: Array, lams: Array, kept: Array) -> Array:
+    """[fold, λ, candidate]: the penalised merit of those that keep enough of the weight `kept`."""
+    keeps_enough = total(local.weights).mT >= _LEAST_KEPT * kept
+    return jnp.where(keeps_enough, local.merit.mT, jnp.inf) + lams * size.mT

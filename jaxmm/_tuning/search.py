@@ -61,6 +61,7 @@ def sweep(
 
 class _State(NamedTuple):
     sweep: Sweep
+    best: Array  # its best lane
     scale: Array  # for the next pass
     low: Array  # and the ends of its grid, over the stiffness
     high: Array
@@ -98,7 +99,7 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
         solved_at = lams.at[0].set(1e4 * null) if selects else lams
 
         lane = jnp.arange(options.n_lams, dtype=jnp.int32)[None]
-        source = best_candidates(task, previous, local, fold_lams(task, lams))
+        source = best_candidates(task, previous, local, fold_lams(task, lams), state.best)
         starts = previous.take(jnp.where(first | (lane == 0), lane, source))
         # Starts stay apart while the scale is a guess: at too large a one, a fit that yields to
         # the outliers has the lowest objective and would spread.
@@ -116,7 +117,8 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
     unscored = Validation(zeros, zeros, zeros + scale, zeros > 0)
     blank = Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
     high = grids.noise_threshold(task, scale) * 3 if low is None else 100 * low
-    start = _State(blank, scale, high if low is None else low, high, jnp.int32(0), jnp.array(False))
+    zero = jnp.int32(0)
+    start = _State(blank, zero, scale, high if low is None else low, high, zero, jnp.array(False))
     result = lax.while_loop(lambda state: ~state.done, one_pass, start).sweep
     if not selects:
         return result
@@ -145,9 +147,8 @@ def _plan_next(task: Task, state: _State, result: Sweep, stiffness: Array, plan:
     falling = (found < _FALLING * before) & (plan.rescale | at_bottom)
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
     done = exact | ~(scouted | falling) | (state.n_passes + 1 >= plan.options.max_passes)
-    return _State(
-        result, found if plan.rescale else state.scale, low, high, state.n_passes + 1, done
-    )
+    scale = found if plan.rescale else state.scale
+    return _State(result, best, scale, low, high, state.n_passes + 1, done)
 
 
 def nearest_lanes(task: Task, found: Sweep, lams: Array) -> Array:
