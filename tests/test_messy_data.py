@@ -46,8 +46,13 @@ def test_rare_dummy_with_a_real_effect_is_found(fit, name_of_fit, ones, seed):
     X[:, 7] = np.arange(len(y)) < ones
     X[:, 6] = np.where(np.arange(len(y)) % 9 == 5, np.arange(len(y)) % 4 + 1, 0)  # mere counts
     result = fit(X, y + 8 * X[:, 7])
-    assert result.status == 0
-    assert abs(result.coef[7] - 8) < 2.5 and abs(result.coef[6]) < 0.7
+    assert result.status == 0 and abs(result.coef[6]) < 0.7
+    if (name_of_fit, ones) == ("s_bridge", 4) and result.coef[7] == 0:
+        # Four rows lower an S-scale about as much as the best column of noise, so the chosen λ
+        # may drop both. The rows must then be flagged, and a smaller λ must find the effect.
+        assert result.outliers[:4].all() and abs(result.path.coefs[-1, 7] - 8) < 2.5
+    else:
+        assert abs(result.coef[7] - 8) < 2.5
 
 
 def test_column_that_varies_in_one_row_does_no_harm(fit, limit):

@@ -67,11 +67,12 @@ def advance(
     def douglas_rachford(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # ADMM in the form that carries one array a block: the primal plus the scaled dual.
         a, b = state
-        z, u = shrink(a), pull(b)
-        mapped = dot_transposed(2 * z - a, basis.right)
-        gap = (dot(2 * u - b, basis.left) - mapped) * inverse
-        a += _RELAXATION * (z - a + dot(gap, basis.right))
-        b += _RELAXATION * (dot_transposed(mapped + spectrum * gap, basis.left) - u)
+        mirrored_a, mirrored_b = 2 * shrink(a) - a, 2 * pull(b) - b
+        mapped = dot_transposed(mirrored_a, basis.right)
+        gap = (dot(mirrored_b, basis.left) - mapped) * inverse
+        fitted = dot_transposed(mapped + spectrum * gap, basis.left)
+        a += _RELAXATION * (dot(gap, basis.right) + (mirrored_a - a) / 2)
+        b += _RELAXATION * (fitted - (mirrored_b + b) / 2)
         return a, b
 
     a0 = iterate.coefs + iterate.coef_duals / coef_penalty

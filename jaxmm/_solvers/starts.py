@@ -89,14 +89,18 @@ def _concentrate(
     inverse = 1 / (spectrum + 0.5 * kappa / _ROW_PENALTY)
     # A fit passes through far rows, and through as many as it has degrees of freedom, at no cost.
     # The scale would reward it for both, so the first have less say and the second are deducted.
-    say = jnp.where(rows, 1 / jnp.maximum(basis.reach[None, None], 1) ** 2, 0)
+    # The rows of a rare dummy are far too, but they are all that speaks for it.
+    reach = jnp.where(problem.rare_rows, 1, jnp.maximum(basis.reach, 1))
+    say = jnp.where(rows, 1 / reach[None, None] ** 2, 0)
     df_share = divide(total(spectrum / (spectrum + kappa)), total(rows.astype(y.dtype)))
     budget = 0.5 * jnp.maximum(total(say), 1) * (1 - jnp.minimum(df_share, _MOST_DEDUCTED))
 
     def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, fitted, scale, _ = state
         t = jnp.where(rows, (y - fitted / damping) / scale, 0)
-        scale = jnp.maximum(scale * total(say * rho.rho(t, _C)) / budget, problem.floor)
+        # Without the `where`, jaxlib 0.10 hands this sum to a kernel that is 20 times slower.
+        spent = total(jnp.where(rows, say * rho.rho(t, _C), 0))
+        scale = jnp.maximum(scale * spent / budget, problem.floor)
         weights = jnp.where(rows, rho.weight(t, _C), 0)
         weights = jnp.where(i < _SUBSET_STEPS, subsets.astype(y.dtype), weights)
         u = b + (damping * y - b) * weights / (weights + _ROW_PENALTY * damping**2)
