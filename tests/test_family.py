@@ -151,6 +151,17 @@ def test_special_cases_agree(special, keywords, name_of_fit):
 
 
 @pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
+@pytest.mark.parametrize("n", [1000, 6144])
+def test_very_tall_fit_starts_from_a_sample_that_periodic_outliers_cannot_fill(name_of_fit, n):
+    sample, row = linear((6144, 8)), np.arange(6144)
+    for phase in range(3):
+        X, y, bad = sample.X.copy(), sample.y.copy(), row % 3 == phase
+        X[bad, 0], y[bad] = X[bad, 0] + 10, -30
+        fit = estimator(name_of_fit)(X, y, mask=row < n)
+        assert fit.status == 0 and fit.outliers[:n][bad[:n]].all() and error(fit, sample) < 0.15
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
 def test_very_wide_fit_works_on_a_subset_and_is_optimal_on_all_columns(name_of_fit):
     sample = linear((60, 2500), outliers=5)
     # The columns that matter come last, where no tie in their ranking can favour them.

@@ -7,11 +7,13 @@ from jax import Array, lax
 from jaxmm._core import rho
 from jaxmm._core.arrays import divide, dot, dot_transposed, total
 from jaxmm._core.quantiles import count, kth_smallest
-from jaxmm._solvers.problem import Basis, Lanes, Problem, take_lanes
+from jaxmm._solvers.problem import Basis, Lanes, Problem, factorize, take_lanes
+from jaxmm._solvers.support import Support
 
 _DF_SHARES = (0.15, 0.45, 0.999)  # of min(p, n/2), one S-Ridge each
 _N_COMPONENTS = 3
 _N_PRUNED = 8
+_ENOUGH_ROWS, _ENOUGH_ROWS_PER_COLUMN = 2048, 20
 _SUBSET_SHARE = 0.6
 _MOST_DEDUCTED = 0.2  # which keeps the starts' breakdown point at 40% or more
 _SUBSET_STEPS = 6
@@ -37,6 +39,18 @@ def ridge_for_df(spectrum: Array, df: Array) -> Array:
 
 def ridge_starts(problem: Problem, basis: Basis, rows: Array) -> tuple[Lanes, Array]:
     """Each fold's best S-Ridge at a few penalties, heavy to light, and fold 0's last M-scale."""
+    n, k = problem.design.shape
+    enough = max(_ENOUGH_ROWS, _ENOUGH_ROWS_PER_COLUMN * k)
+    if n > enough:  # a start gains nothing from more rows
+        sample = _thinned(problem.rows, enough)
+        parts = ("y", "rows", "rare_rows")
+        few = problem._replace(
+            design=sample.gather(problem.design.T).T,
+            **{part: sample.gather(getattr(problem, part)) for part in parts},
+        )
+        (coefs, _), scale = ridge_starts(few, factorize(few), sample.gather(rows))
+        return Lanes(coefs, problem.residuals(coefs)), scale
+
     dtype = problem.y.dtype
     most = jnp.maximum(jnp.minimum(basis.rank, basis.n_rows / 2) - 1, 0)
     kappas = ridge_for_df(basis.spectrum, 1 + most * jnp.array(_DF_SHARES, dtype))
@@ -51,6 +65,14 @@ def ridge_starts(problem: Problem, basis: Basis, rows: Array) -> tuple[Lanes, Ar
     best += n_subsets * jnp.arange(n_levels, dtype=jnp.int32)[None]
     coefs = dot(take_lanes(rotated, best), basis.right)
     return Lanes(coefs, problem.residuals(coefs)), scale[0, best[0, -1], 0]
+
+
+def _thinned(rows: Array, size: int) -> Support:
+    """About `size` of `rows`, or all of them, spread by the golden ratio to miss any period."""
+    rank = jnp.cumsum(rows, dtype=jnp.uint32)
+    lot = (rank * jnp.uint32(0x9E3779B9)).astype(jnp.float32) / 2.0**32
+    kept = rows & (lot * rank[-1].astype(jnp.float32) <= size)
+    return Support(jnp.nonzero(kept, size=size)[0], jnp.arange(size, dtype=jnp.int32) < count(kept))
 
 
 def _subsets(problem: Problem, basis: Basis, kappa: Array) -> Array:
