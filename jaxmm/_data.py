@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 AnyArray = np.ndarray | Array
+_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
 
 
 class Centred(NamedTuple):
@@ -24,6 +25,10 @@ class Centred(NamedTuple):
 
 def is_traced(x: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
+
+
+def is_integer(x: Any) -> bool:
+    return isinstance(x, numbers.Integral) and not isinstance(x, bool)
 
 
 def _library(x: Any) -> str:
@@ -133,7 +138,11 @@ def on_host(x: AnyArray) -> np.ndarray:
 
 
 def check_finite(
-    x: np.ndarray, name: str, rows: np.ndarray | None, names: tuple[str, ...] | None, cure: str
+    x: np.ndarray,
+    name: str,
+    rows: np.ndarray | None,
+    names: tuple[str, ...] | None,
+    cure: str = _MASK_IT,
 ) -> None:
     bad = ~np.isfinite(x)
     if rows is not None:
@@ -142,6 +151,22 @@ def check_finite(
         index = tuple(np.argwhere(bad)[0])
         value = "NaN" if np.isnan(x[index]) else "infinity"
         raise ValueError(f"{name} holds {value} at {_place(index, names)}. {cure}")
+
+
+def label_codes(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Labels of any type, counted from 0. A missing one, or one outside `rows`, is -1."""
+    text = labels.astype(str)
+    known = rows & ~np.isin(text, ("nan", "None", "<NA>"))
+    codes = np.full(len(labels), -1, np.int32)
+    codes[known] = np.unique(text[known], return_inverse=True)[1]
+    return codes
+
+
+def check_labelled(codes: np.ndarray, name: str, rows: np.ndarray) -> None:
+    for row in np.flatnonzero(rows & (codes < 0))[:1]:
+        raise ValueError(
+            f"{name} has no label at row {row}. Give one, or drop the row with `mask`."
+        )
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
@@ -168,6 +193,12 @@ def centre(x: AnyArray, dtype: np.dtype, rows: np.ndarray | None, shift: bool) -
         # A finite sentinel beyond the range of `dtype` is an outlier, and must not become infinite.
         values = np.where(np.isinf(wide), wide, np.clip(wide, -largest, largest))
     return Centred(values.astype(dtype), origin)
+
+
+def centre_intercept(intercept: Any, coef: Any, X: Centred, y: Centred, dtype: Any) -> Any:
+    """The intercept of the same fit to the centred data, computed in `dtype`."""
+    x0, y0 = (data.origin.astype(dtype).sum(axis=0) for data in (X, y))
+    return intercept + (coef * x0).sum() - y0
 
 
 def check_range(x: np.ndarray, name: str, rows: np.ndarray, dtype: np.dtype) -> None:

@@ -10,14 +10,12 @@ from jaxmm._core.penalties import typical_cost
 from jaxmm._estimators.objectives import make_penalty
 from jaxmm._estimators.penalized import fit_penalized, settle, spread_starts
 from jaxmm._estimators.preparation import Prepared
-from jaxmm._estimators.request import Arguments, Model, Settings
+from jaxmm._estimators.request import Arguments, Settings
 from jaxmm._estimators.stage import Stage, after
 from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.problem import Lanes, factorize
 from jaxmm._solvers.support import Support
 from jaxmm._tuning.search import Plan, search
-
-PILOT = Model("mm_lasso", "mm")
 
 
 def fit_adaptive(
@@ -26,7 +24,7 @@ def fit_adaptive(
     """The MM-Lasso pilot and the adaptive fit."""
     model, options = settings.model, settings.options
     pilot, task, chosen = fit_penalized(
-        dataclasses.replace(settings, model=PILOT), arguments._replace(lam=None), data
+        dataclasses.replace(settings, model=model.pilot), arguments._replace(lam=None), data
     )
     # Each fold is weighted by its own pilot. The full pilot has seen the held-out rows, and would
     # make every column it selected look useful.

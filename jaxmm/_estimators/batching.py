@@ -8,29 +8,27 @@ import jax
 from jax import lax
 
 
-def in_groups_on_cpu(solve: Callable[..., Any], group_size: int) -> Callable[..., Any]:
-    """`solve`, which `vmap` runs in lockstep on an accelerator but in small groups on a CPU.
+def in_turn_on_cpu(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """`solve`, which `vmap` runs in lockstep on an accelerator, but in turn on a CPU.
 
     In lockstep every data set takes as many steps as the slowest, on arrays that have left the
-    cache. A GPU repays that with its width. A CPU does not.
+    cache. A GPU repays that with its width. A CPU does not, even in groups of four.
     """
-    grouped = jax.custom_batching.custom_vmap(solve)
+    batchable = jax.custom_batching.custom_vmap(solve)
 
-    @grouped.def_vmap
+    @batchable.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves, tree = jax.tree.flatten(arguments)
         varies = jax.tree.leaves(batched)
 
-        def one(varying: list[Any], solve: Callable[..., Any] = solve) -> Any:
+        def one(varying: list[Any]) -> Any:
             rest = iter(varying)
             merged = [next(rest) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
             return solve(*jax.tree.unflatten(tree, merged))
 
         varying = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
-        # Groups that divide the batch need no second compilation for a remainder.
-        group = max(g for g in range(1, group_size + 1) if size % g == 0)
-        in_turn = functools.partial(lax.map, one, batch_size=group if group > 1 else None)
+        in_turn = functools.partial(lax.map, one)
         result = lax.platform_dependent(varying, cpu=in_turn, default=jax.vmap(one))
         return result, jax.tree.map(lambda _: True, result)
 
-    return grouped
+    return batchable

@@ -4,7 +4,6 @@ Traced values pass here, and are checked by `faults`.
 """
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +24,6 @@ from jaxmm._estimators.request import (
 from jaxmm._options import Options
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
-_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
 
 
 def check_model(
@@ -74,7 +72,7 @@ def check_call(
     options = Options() if options is None else options
     _require(isinstance(options, Options), "options", "a jaxmm.Options", options)
     _require(isinstance(rule, str) and rule in ("min", "1se"), "rule", '"min" or "1se"', rule)
-    _require(_is_count(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    _require(_data.is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
     standardize, fit_intercept = (
         _flag(standardize, "standardize"),
         _flag(fit_intercept, "fit_intercept"),
@@ -135,10 +133,6 @@ def _require(valid: bool, name: str, wanted: str, value: Any) -> None:
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
 
 
-def _is_count(x: Any) -> bool:
-    return isinstance(x, numbers.Integral) and not isinstance(x, bool)
-
-
 def _check_data(X: Any, y: Any, mask: Any, shift: bool) -> tuple[Centred, Centred, Any]:
     if isinstance(X, Centred):  # fit_many has checked the shapes, and leaves faults to `status`
         return X, y, np.ones(len(y.values), bool) if mask is None else mask
@@ -159,7 +153,7 @@ def _check_data(X: Any, y: Any, mask: Any, shift: bool) -> tuple[Centred, Centre
     rows = None if _data.is_traced(mask) else _data.on_host(mask)
     for name, x in (("X", X), ("y", y)):
         if rows is not None and not _data.is_traced(x):
-            _data.check_finite(_data.on_host(x), name, rows, names, _MASK_IT)
+            _data.check_finite(_data.on_host(x), name, rows, names)
             _data.check_range(_data.on_host(x), name, rows, dtype)
     return _data.centre(X, dtype, rows, shift), _data.centre(y, dtype, rows, shift), mask
 
@@ -210,8 +204,7 @@ def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, 
     )
     coef = _check_numeric(coef, "init's coef", wide, [(p,)], f"{p} finite numbers", np.isfinite)
     if not centred:
-        x0, y0 = (data.origin.astype(wide).sum(axis=0) for data in (X, y))
-        intercept = intercept + (coef * x0).sum() - y0
+        intercept = _data.centre_intercept(intercept, coef, X, y, wide)
     return intercept.astype(dtype), coef.astype(dtype)
 
 
@@ -242,7 +235,7 @@ def _needs_folds(model: Model, lam: Any, scale: Any, init: Any) -> bool:
 def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
     """The number of folds, and their labels from 0 if the user gave any."""
     n_rows = n if rows is None else int(rows.sum())
-    if _is_count(folds):
+    if _data.is_integer(folds):
         _require(folds >= 2, "folds", "at least 2", folds)
         if n_rows < folds or n_rows - math.ceil(n_rows / folds) < LEAST_TRAINING_ROWS:
             raise ValueError(
@@ -262,12 +255,9 @@ def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> t
         )
         return TRACED_FOLDS, labels.astype(jnp.int32)
     rows = np.ones(n, bool) if rows is None else rows
-    for row in np.flatnonzero(rows & np.isin(labels.astype(str), ("nan", "None", "<NA>")))[:1]:
-        raise ValueError(f"folds has no label at row {row}. Give one, or drop the row with `mask`.")
-    codes = np.zeros(n, np.int32)
-    _, codes[rows], sizes = np.unique(
-        labels[rows].astype(str), return_inverse=True, return_counts=True
-    )
+    codes = _data.label_codes(labels, rows)
+    _data.check_labelled(codes, "folds", rows)
+    sizes = np.bincount(codes[rows])
     if n_rows - sizes.max(initial=0) < LEAST_TRAINING_ROWS:
         raise ValueError(
             f"folds has {len(sizes)} distinct label(s), and its largest fold leaves too few rows"

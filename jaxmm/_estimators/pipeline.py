@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxmm import _data
 from jaxmm._core.quantiles import count
 from jaxmm._estimators import adaptive, reweighted, unpenalized
-from jaxmm._estimators.batching import in_groups_on_cpu
+from jaxmm._estimators.batching import in_turn_on_cpu
 from jaxmm._estimators.checks import check_call, check_model
 from jaxmm._estimators.faults import defuse, find_fault
 from jaxmm._estimators.objectives import make_loss, make_penalty
@@ -61,7 +61,7 @@ def _fit(settings: Settings, arguments: Arguments) -> Fit:
     fault = jnp.where((fault == 0) & swamped, jnp.int32(Status.TOO_MANY_SENTINELS), fault)
     data = data._replace(problem=data.problem._replace(trivial=data.problem.trivial | swamped))
 
-    solve = in_groups_on_cpu(functools.partial(_solve, settings), 1)
+    solve = in_turn_on_cpu(functools.partial(_solve, settings))
     pilot, stage = solve(*lax.stop_gradient((arguments, data)))
 
     def objective(model: Model, arguments: Arguments, stage: Stage) -> tuple[Objective, Array]:
@@ -72,13 +72,7 @@ def _fit(settings: Settings, arguments: Arguments) -> Fit:
         final = reweighted.reweighted_objective(final, pilot)
     fit = build_fit(model, settings, arguments, data, final, lam_unit, stage)
     if pilot is not None:
-        first = (
-            model
-            if model.reweight
-            else unpenalized.S_REGRESSION
-            if model.q is None
-            else adaptive.PILOT
-        )
+        first = model.pilot
         given = arguments if model.reweight else arguments._replace(lam=None)
         pilot_fit = build_fit(first, settings, given, data, *objective(first, given, pilot), pilot)
         if model.power is not None:

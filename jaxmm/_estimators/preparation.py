@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._estimators.objectives import make_loss, make_penalty
-from jaxmm._estimators.request import Arguments, Settings
+from jaxmm._estimators.request import Arguments, Settings, key_or_default
 from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
 from jaxmm._tuning import folds
@@ -41,7 +40,7 @@ def _training_rows(settings: Settings, arguments: Arguments) -> Array:
     if settings.n_folds == 0:
         return arguments.mask[None, None]
     if arguments.labels is None:
-        key = jax.random.key(0) if arguments.key is None else arguments.key
+        key = key_or_default(arguments.key)
         labels = folds.random_labels(key, arguments.mask, settings.n_folds, settings.repeats)
     else:
         labels = arguments.labels[None]

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxmm._data import Centred
@@ -32,6 +33,13 @@ class Model:
     reweight: bool = False
 
     @property
+    def pilot(self) -> "Model":
+        """The model that is fitted first, for those that take two steps."""
+        if self.reweight:
+            return self
+        return S_REGRESSION if self.q is None else MM_LASSO
+
+    @property
     def is_s_ridge(self) -> bool:
         return self.loss == "s" and self.q == 2
 
@@ -41,6 +49,10 @@ class Model:
         if self.q is None:
             return True
         return self.loss == "mm" and (self.q < 1 or (self.q == 1 and self.power is not None))
+
+
+MM_LASSO = Model("mm_lasso", "mm")
+S_REGRESSION = Model("s_regression", "s", q=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,3 +81,8 @@ class Arguments(NamedTuple):
     init: tuple[Array, Array] | None  # the intercept is that of the centred data
     c1: Array | None
     penalty_weights: Array | None
+
+
+def key_or_default(key: Array | None) -> Array:
+    """A fixed key unless one is given, so that a call repeats exactly."""
+    return jax.random.key(0) if key is None else key

@@ -1,11 +1,10 @@
 """S- and MM-regression without a penalty."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._estimators.objectives import make_loss, make_penalty
-from jaxmm._estimators.request import Arguments, Model, Settings
+from jaxmm._estimators.request import S_REGRESSION, Arguments, Settings, key_or_default
 from jaxmm._estimators.stage import Stage, after, conclude
 from jaxmm._estimators.standardize import Standardized
 from jaxmm._solvers.descent import Effort, descend
@@ -13,7 +12,6 @@ from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
 from jaxmm._solvers.starts import elemental_starts, ridge_starts
 
-S_REGRESSION = Model("s_regression", "s", q=None)
 _N_ITERATED = 24
 
 
@@ -31,7 +29,7 @@ def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Stage
         return coefs[index], local.scale[index[0], 0]
 
     if arguments.init is None:
-        key = jax.random.key(0) if arguments.key is None else arguments.key
+        key = key_or_default(arguments.key)
         elemental, _ = lowest(elemental_starts(problem, key, options.n_starts), _N_ITERATED)
         ridges, _ = ridge_starts(problem, task.basis, rows)
         starts = jnp.concatenate(

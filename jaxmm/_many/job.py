@@ -61,7 +61,7 @@ class Job:
         if self.call.is_ours and (init := (self.shared_keywords | own).get("init")):
             arrays |= self._rounded({"init": _centred_start(init, self._shared_data | arrays)})
         if "folds" in data.varying:
-            codes = labels.as_codes(data.varying["folds"][index][:length], rows)
+            codes = _data.label_codes(data.varying["folds"][index][:length], rows)
             arrays["folds"] = _padded(codes, length)
         if self.call.is_ours or data.needs_mask:
             arrays["mask"] = _padded(rows & (not filler), length)
@@ -103,11 +103,10 @@ def make_job(
 def _centred_start(init: tuple[Any, Any], arrays: Arrays) -> tuple[Any, Any]:
     """`init` for the centred X and y, in float64 so that large offsets cost it no digits."""
     intercept, coef = init
-    x0, y0 = (arrays[name].origin.sum(axis=0, dtype=np.float64) for name in ("X", "y"))
-    if coef.shape != x0.shape:  # the estimator says what is wrong
+    if coef.shape != arrays["X"].values.shape[1:]:  # the estimator says what is wrong
         return init
     with np.errstate(all="ignore"):
-        return intercept + coef @ x0 - y0, coef
+        return _data.centre_intercept(intercept, coef, arrays["X"], arrays["y"], np.float64), coef
 
 
 def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from jaxmm import _data
 from jaxmm._estimators.request import TRACED_FOLDS
 from jaxmm._many.datasets import DataSets, naming_data_set
-
-_MISSING = ("nan", "None", "<NA>")
 
 
 def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
@@ -15,18 +14,9 @@ def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
     return tuple(np.where(rows, text, text[np.argmax(rows)]).tolist())
 
 
-def as_codes(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """One data set's labels, counted from 0. A missing one is -1, which faults the data set."""
-    text = labels.astype(str)
-    known = rows & ~np.isin(text, _MISSING)
-    codes = np.full(len(labels), -1, np.int32)
-    codes[known] = np.unique(text[known], return_inverse=True)[1]
-    return codes
-
-
 def check_codes(data: DataSets) -> None:
     for index, labels in enumerate(data.varying.get("folds", ())):
-        count = as_codes(labels, data.rows(index)).max(initial=-1) + 1
+        count = _data.label_codes(labels, data.rows(index)).max(initial=-1) + 1
         with naming_data_set(index):
             if count > TRACED_FOLDS:
                 raise ValueError(

@@ -12,16 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm import _data
 from jaxmm._estimators.checks import check_mask
-from jaxmm._estimators.request import ArrayLike
+from jaxmm._estimators.request import ArrayLike, key_or_default
 from jaxmm._fit import Fit
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.keywords import as_key, unwrap
-from jaxmm._many.labels import as_codes
 from jaxmm._many.results import describe_trouble
 from jaxmm._status import Status
 
 _MOST_LISTED = 10
-_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +43,7 @@ class Stability:
         Neighbouring wavelengths stand in for each other, so a band can be stable although none of
         its channels is.
         """
-        if not _is_integer(distance) or distance < 0:
+        if not _data.is_integer(distance) or distance < 0:
             raise ValueError(f"distance must be an integer of at least 0, not {distance!r}.")
         selected = np.asarray(self.fits.coef)[_has_fit(self.fits)] != 0
         distance = min(distance, selected.shape[1])
@@ -93,7 +91,7 @@ def stability_selection(
     Raises:
         ValueError: on bad input, or if no subsample could be fitted.
     """
-    if not _is_integer(subsamples) or subsamples < 2:
+    if not _data.is_integer(subsamples) or subsamples < 2:
         raise ValueError(f"subsamples must be an integer of at least 2, not {subsamples!r}.")
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
         raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
@@ -112,10 +110,6 @@ def stability_selection(
     return Stability(fits)
 
 
-def _is_integer(x: Any) -> bool:
-    return isinstance(x, numbers.Integral) and not isinstance(x, bool)
-
-
 def _has_fit(fits: Fit) -> np.ndarray:
     return ~np.isin(fits.status, [status for status in Status if status.is_fault])
 
@@ -127,8 +121,8 @@ def _check_data(X: Any, y: Any, mask: Any) -> np.ndarray:
     if X.ndim != 2 or y.shape not in ((len(X),), (len(X), 1)):
         raise ValueError(f"X and y must have shapes (n, p) and (n,), not {X.shape} and {y.shape}.")
     rows = _data.on_host(check_mask(mask, len(X)))
-    _data.check_finite(X, "X", rows, names, _MASK_IT)
-    _data.check_finite(y.reshape(-1), "y", rows, None, _MASK_IT)
+    _data.check_finite(X, "X", rows, names)
+    _data.check_finite(y.reshape(-1), "y", rows, None)
     return rows
 
 
@@ -139,15 +133,14 @@ def _units(groups: Any, rows: np.ndarray) -> np.ndarray:
     labels = np.asarray(jax.device_get(groups))
     if labels.shape != rows.shape:
         raise ValueError(f"groups must have one label a row, {rows.shape}, not {labels.shape}.")
-    units = as_codes(labels, rows)
-    for row in np.flatnonzero(rows & (units < 0))[:1]:
-        raise ValueError(f"groups has no label at row {row}. Give one, or drop it with `mask`.")
+    units = _data.label_codes(labels, rows)
+    _data.check_labelled(units, "groups", rows)
     return units
 
 
 def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.ndarray:
     """(subsamples, n) row masks."""
-    key = jax.random.key(0) if key is None else as_key(key)
+    key = key_or_default(as_key(key))
     if key.shape:
         raise ValueError(f"key must be one PRNG key, not an array of shape {key.shape}.")
     count = int(units.max(initial=-1)) + 1
