@@ -6,6 +6,8 @@ from . import contenders
 from .reporting import command_line, duration, load, print_table, save, verdict
 from .scenarios import FIRST_SEED, SCENARIOS, sample
 
+QUICK_COMPILE = "--xla_backend_optimization_level=1"
+
 
 def measure(scenario: int) -> dict:
     X, y, *_ = sample(scenario, FIRST_SEED)
@@ -14,8 +16,10 @@ def measure(scenario: int) -> dict:
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
+        no_cache = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         runs = {
-            "no cache": ("mm_lasso", {"JAX_ENABLE_COMPILATION_CACHE": "false"}),
+            "no cache": ("mm_lasso", no_cache),
+            "no cache, less optimisation": ("mm_lasso", no_cache | {"XLA_FLAGS": QUICK_COMPILE}),
             "empty cache": ("mm_lasso", cache),
             "filled cache": ("mm_lasso", cache),
             "mmlasso": ("mmlasso", {}),
