@@ -69,6 +69,16 @@ def test_new_values_of_lam_and_key_need_no_new_trace(monkeypatch):
         jaxmm.mm_lasso(X[:-1], y[:-1], lam=1.0)
 
 
+def test_programs_unused_for_long_are_freed():
+    X, y, _ = linear()
+    jaxmm.mm_lasso(X, y)
+    live = jax.devices()[0].client.live_executables
+    before = len(live())
+    for shapes in range(24):  # stand-ins, since real ones would take minutes to compile
+        pipeline._program(None, shapes)
+    assert len(live()) < before
+
+
 def test_a_call_repeats_exactly():
     X, y, _ = linear()
     chex.assert_trees_all_equal(jaxmm.mm_lasso(X, y), jaxmm.mm_lasso(X, y))

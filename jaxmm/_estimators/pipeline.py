@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -33,7 +34,8 @@ def estimate(name: str, loss: LossName, X: Any, y: Any, **keywords: Any) -> Fit:
     settings, arguments = check_call(model, X, y, **keywords)
     # An explicit transfer, which jax.transfer_guard allows.
     arguments = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), arguments)
-    fit = with_names(_fit(settings, arguments), _data.column_names(X))
+    program = _program(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))
+    fit = with_names(program(arguments), _data.column_names(X))
     if not _data.is_traced(fit.status):
         status = Status(int(jax.device_get(fit.status)))
         if status.is_fault:
@@ -43,7 +45,16 @@ def estimate(name: str, loss: LossName, X: Any, y: Any, **keywords: Any) -> Fit:
     return fit
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.lru_cache(maxsize=24)
+def _program(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
+    """A `jit` for each signature, so that the least recently used can be freed.
+
+    A program holds 1,000 to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
+    One `jit` for all would keep every program, and a loop over some fifty shapes would crash.
+    """
+    return jax.jit(functools.partial(_fit, settings))
+
+
 def _fit(settings: Settings, arguments: Arguments) -> Fit:
     model = settings.model
     if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
