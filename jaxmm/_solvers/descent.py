@@ -83,7 +83,7 @@ def descend(task: Task, lams: Array, scale: Array, starts: Lanes, effort: Effort
         kept = jnp.where(alone, total(local.weights), state.kept)
         # One that has given up on its rows would creep towards the null fit, and may jump there.
         owed = jnp.where(total(local.weights) < _LEAST_KEPT * kept, 0, kept)
-        no_worse = _offers(actual, size, lams, owed) <= actual.merit + lams * size
+        no_worse = _offers(actual, size, lams, _LEAST_KEPT * owed) <= actual.merit + lams * size
         offers = jnp.where(no_worse, actual.value.mT + lams * size.mT, jnp.inf)
         best = jnp.min(offers, 2, keepdims=True)
         # ADMM is not monotone, so without this memory a lane could adopt one offer for ever.
@@ -126,23 +126,25 @@ def best_candidates(
     """(folds, lanes): for each λ and fold, the best candidate that may replace the `incumbent`."""
     size = total(task.penalty.value(jnp.abs(candidates.coefs)))
     kept = total(local.weights)[:, incumbent, None]
-    return lax.argmin(_offers(local, size, lams, kept), 2, jnp.int32)
+    return lax.argmin(_offers(local, size, lams, _LEAST_KEPT * kept), 2, jnp.int32)
 
 
 def best_lane(task: Task, lanes: Lanes, lam: Array, scale: Array, incumbent: Array) -> Array:
     """Of one fold's `lanes` at one λ, the lowest that the `incumbent` would adopt, or itself."""
     local = task.loss.expand(task.problem.residuals(lanes.coefs), task.rows, scale)
     size = total(task.penalty.value(jnp.abs(lanes.coefs)))
-    merits = _offers(local, size, lam, total(local.weights)[:, incumbent, None])[0, 0]
+    # Under a concave penalty the minima differ in their columns, which merit is no judge of, and
+    # dropping a column costs weight. Any that keeps half may then win.
+    concave, kept = task.penalty.concave, total(local.weights)[:, incumbent, None]
+    merits = _offers(local, size, lam, (0.5 if concave else _LEAST_KEPT) * kept)[0, 0]
     values = (local.value + lam * size)[0, :, 0]
-    # Under a concave penalty the minima differ in their columns, which merit is no judge of.
-    limit = jnp.inf if task.penalty.concave else merits[incumbent]
+    limit = jnp.inf if concave else merits[incumbent]
     offers = jnp.where(jnp.isfinite(merits) & (merits <= limit), values, jnp.inf)
     beaten = jnp.min(offers) < 0.999 * values[incumbent]
     return jnp.where(beaten, lax.argmin(offers, 0, jnp.int32), incumbent)
 
 
-def _offers(local: Expansion, size: Array, lams: Array, kept: Array) -> Array:
-    """[fold, λ, candidate]: the penalised merit of those that keep enough of the weight `kept`."""
-    keeps_enough = total(local.weights).mT >= _LEAST_KEPT * kept
+def _offers(local: Expansion, size: Array, lams: Array, least_weight: Array) -> Array:
+    """[fold, λ, candidate]: the penalised merit of those whose total weight is enough."""
+    keeps_enough = total(local.weights).mT >= least_weight
     return jnp.where(keeps_enough, local.merit.mT, jnp.inf) + lams * size.mT
