@@ -60,7 +60,7 @@ def main() -> None:
     )
     parser.add_argument("--scenarios", nargs="+", type=int, choices=SCENARIOS, default=SCENARIOS)
     parser.add_argument("--batch", type=positive, default=256, help="data sets in the vmap")
-    parser.add_argument("--loop", type=positive, default=32, help="how many of them to loop over")
+    parser.add_argument("--loop", type=positive, default=256, help="how many to loop over")
     parser.add_argument("--cores", type=positive, default=1)
     args = parser.parse_args()
     timing.pin(args.cores)
