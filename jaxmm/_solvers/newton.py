@@ -18,6 +18,7 @@ from jaxmm._solvers.support import solve_dual, solve_primal
 _STEP_SIZES = (1.0, 4.0, 2.0, 0.5, 0.2, 0.05)
 _N_TRIALS = len(_STEP_SIZES) + 3
 _N_BOLD = 4
+_PATIENCE = 100  # steps, after each run of which more rounding error is allowed for
 
 
 class Objective(NamedTuple):
@@ -59,7 +60,9 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
         caution = jnp.where(bold, state.caution / 4, jnp.minimum(4 * state.caution + 0.2, 1))
         # From here on the objective is divided by the stiffness.
         gradient = -dot(local.weights * r, objective.problem.design)
-        moved, gain, lengths = _coordinate_moves(objective, coefs, local, gradient, options)
+        # Rounding error is only estimated, and a solution can stall just above the estimate.
+        slack = jnp.minimum(1 + state.solution.n_steps // _PATIENCE, 4).astype(coefs.dtype)
+        moved, gain, lengths = _coordinate_moves(objective, coefs, local, gradient, slack, options)
         first = jnp.arange(len(coefs)) == jnp.argmax(gain)
         # Collinear columns must enter a sparse fit one at a time, or their signs come out wrong.
         entering = (coefs == 0) & (gain > 0) & (first | objective.penalty.dense)
@@ -102,7 +105,12 @@ def _best_trial(objective: Objective, trials: Array) -> tuple[Array, Array, Arra
 
 
 def _coordinate_moves(
-    objective: Objective, coefs: Array, local: Expansion, gradient: Array, options: Options
+    objective: Objective,
+    coefs: Array,
+    local: Expansion,
+    gradient: Array,
+    slack: Array,
+    options: Options,
 ) -> tuple[Array, Array, Array]:
     """Each coordinate's proximal step, its gain (0 if optimal), and the squared column lengths."""
     X, y, penalty = objective.problem.design, objective.problem.y, objective.penalty
@@ -111,7 +119,7 @@ def _coordinate_moves(
     target = coefs - gradient / lengths
     step = objective.lam / (local.stiffness * lengths)
     moved = jnp.where(penalty.allowed, jnp.sign(target) * penalty.prox(jnp.abs(target), step), 0)
-    rounding = eps * (jnp.abs(y) + dot(jnp.abs(X), jnp.abs(coefs)) + local.scale)
+    rounding = slack * eps * (jnp.abs(y) + dot(jnp.abs(X), jnp.abs(coefs)) + local.scale)
     allowance = dot(local.weights * (rounding + options.tolerance * local.scale), jnp.abs(X))
     distance = jnp.abs(moved - coefs)
     bend = objective.lam / local.stiffness * jnp.maximum(penalty.curvature(jnp.abs(moved)), 0)
