@@ -78,5 +78,8 @@ if (tasks[[task]]$timed && warm < 2) {
   warm <- median(replicate(if (warm < 0.5) 3 else 1, run()$seconds))
 }
 fields <- sprintf('"%s": %s', names(first$result), sapply(first$result, json_array))
-cat(sprintf('\n{"first": %g, "warm": %g, %s, "platform": "%s %s, R %s"}\n', first$seconds, warm,
-            paste(fields, collapse = ", "), package, packageVersion(package), getRversion()))
+# On wide data the peers are two to three times slower with the reference BLAS.
+blas <- if (grepl("openblas", extSoftVersion()["BLAS"])) "OpenBLAS" else "no OpenBLAS"
+platform <- sprintf("%s %s, R %s with %s", package, packageVersion(package), getRversion(), blas)
+cat(sprintf('\n{"first": %g, "warm": %g, %s, "platform": "%s"}\n', first$seconds, warm,
+            paste(fields, collapse = ", "), platform))
