@@ -92,9 +92,11 @@ def report(result: dict) -> None:
     batched = max(flops / GPU_FLOPS, traffic / GPU_BANDWIDTH)
     work = [steps, rounded(flops / 1e9), rounded(traffic / 1e9)]
     print_table(
-        "That fit's solver steps on an A100: an estimate, not a measurement",
-        ["Sequential steps", "GFLOP", "GB moved", "Alone", "A fit, in a large batch"],
+        "On a GPU",
+        ["Sequential steps", "GFLOP", "GB moved", "Estimate, alone", "Estimate, in a batch"],
         [[*work, duration(alone), duration(batched)]],
+        "The times are an estimate for an A100, not a measurement: jaxmm has not been run on a "
+        "GPU. They cover that fit's solver steps, without the factorisation and the starts. "
         f"Alone, a fit waits on about {KERNELS_PER_STEP} launches a step, of "
         f"{LAUNCH_SECONDS * 1e6:g} µs each. In a batch it can at best reach the data sheet's "
         f"{GPU_FLOPS / 1e12:g} TFLOP/s or {GPU_BANDWIDTH / 1e12:.2f} TB/s, whichever binds.",
