@@ -94,6 +94,14 @@ def test_given_scale_is_used():
     assert fit.scale == pytest.approx(0.7) and error(fit, SAMPLE) < 0.35
 
 
+def test_small_given_scale_finds_a_strong_signal_in_wide_data():
+    for seed in range(5):
+        sample = linear(WIDE, seed, noise=0.01, outliers=5)
+        fit = mm_lasso(sample.X, sample.y, scale=0.01)
+        assert_optimal(fit, sample.X, sample.y)
+        assert fit.scale == pytest.approx(0.01) and error(fit, sample) < 0.02
+
+
 def test_start_decides_between_two_local_minima():
     y = X[:, 0] * np.where(np.arange(TALL[0]) % 2, 3, -3) + NOISE * X[:, 1]
     for sign in (1, -1):

@@ -40,9 +40,13 @@ def fit_penalized(settings: Settings, arguments: Arguments, data: Standardized) 
     else:
         starts, scale = _starts_and_scale(task, init, settings)
     starts = spread_starts(task, starts, options.n_lams)
-    scale = scale if known_scale is None else known_scale
-    rescale = known_scale is None
-    plan = Plan(settings.repeats, options, rescale or options.grid == "geometric", rescale)
+    # At a small scale the starts fit too few rows to recover. So the search comes down to a given
+    # scale as it does to its own, unless the starts are given too.
+    if known_scale is None or (arguments.scale is not None and init is None):
+        plan = Plan(settings.repeats, options, scout=True, rescale=True, last_scale=known_scale)
+    else:
+        plan = Plan(settings.repeats, options, scout=options.grid == "geometric", rescale=False)
+        scale = known_scale
     if task.penalty.concave:
         # A concave penalty never lets a zero coefficient back in, so the Lasso path goes first.
         lasso = make_penalty(dataclasses.replace(model, q=1.0), arguments, data).penalty
@@ -138,7 +142,8 @@ def _starts_and_scale(task: Task, init: Lanes | None, settings: Settings) -> tup
 def _concave_after(task: Task, lasso: Sweep, plan: Plan) -> Sweep:
     """Search a concave penalty's grid from a Lasso path, at the Lasso's scale."""
     low = grids.noise_threshold(task, lasso.scale) / 30
-    found = search(task, lasso.lanes, lasso.scale, low, plan._replace(scout=False, rescale=False))
+    plan = Plan(plan.repeats, plan.options, scout=False, rescale=False)
+    found = search(task, lasso.lanes, lasso.scale, low, plan)
     vanished = jnp.min(lasso.validation.scale) <= task.problem.floor
     found = jax.tree.map(lambda a, b: jnp.where(vanished, a, b), lasso, found)
     return found._replace(n_steps=found.n_steps + lasso.n_steps)

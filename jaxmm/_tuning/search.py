@@ -21,12 +21,13 @@ _WIDEST = 1e-3  # low / high for a grid of a penalty that selects; a dense one s
 
 
 class Plan(NamedTuple):
-    """The static choices of a search."""
+    """The choices of a search."""
 
     repeats: int
     options: Options
     scout: bool  # begin with a rough pass, which finds the scale and the range of λ
     rescale: bool  # take each pass's scale from the last one's out-of-fold residuals
+    last_scale: Array | None = None  # then end with a pass at this one
 
 
 class Sweep(NamedTuple):
@@ -66,6 +67,7 @@ class _State(NamedTuple):
     low: Array  # and the ends of its grid, over the stiffness
     high: Array
     n_passes: Array
+    settled: Array  # no pass is left but that at `Plan.last_scale`
     done: Array
 
 
@@ -117,8 +119,8 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
     unscored = Validation(zeros, zeros, zeros + scale, zeros > 0)
     blank = Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
     high = grids.noise_threshold(task, scale) * 3 if low is None else 100 * low
-    zero = jnp.int32(0)
-    start = _State(blank, zero, scale, high if low is None else low, high, zero, jnp.array(False))
+    zero, no = jnp.int32(0), jnp.array(False)
+    start = _State(blank, zero, scale, high if low is None else low, high, zero, no, no)
     result = lax.while_loop(lambda state: ~state.done, one_pass, start).sweep
     if not selects:
         return result
@@ -146,9 +148,11 @@ def _plan_next(task: Task, state: _State, result: Sweep, stiffness: Array, plan:
     before = jnp.min(state.sweep.validation.scale)
     falling = (found < _FALLING * before) & (plan.rescale | at_bottom)
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
-    done = exact | ~(scouted | falling) | (state.n_passes + 1 >= plan.options.max_passes)
+    done = settled = exact | ~(scouted | falling) | (state.n_passes + 1 >= plan.options.max_passes)
     scale = found if plan.rescale else state.scale
-    return _State(result, best, scale, low, high, state.n_passes + 1, done)
+    if plan.last_scale is not None:
+        scale, done = jnp.where(settled, plan.last_scale, scale), state.settled
+    return _State(result, best, scale, low, high, state.n_passes + 1, settled, done)
 
 
 def nearest_lanes(task: Task, found: Sweep, lams: Array) -> Array:
