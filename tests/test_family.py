@@ -168,3 +168,20 @@ def test_very_wide_fit_works_on_a_subset_and_is_optimal_on_all_columns(name_of_f
     X = sample.X[:, ::-1]
     fit = assert_optimal(name_of_fit, X, sample.y)
     assert np.linalg.norm(fit.coef[::-1] - sample.beta) < 0.8
+
+
+@pytest.mark.parametrize("name_of_fit", ["s_lasso"])
+def test_given_lam_searches_further_than_tuning_does(name_of_fit):
+    ratios = []
+    for seed in range(8):
+        X, y, _ = linear(WIDE, seed, outliers=5)
+        tuned = estimator(name_of_fit)(X, y)
+        given = estimator(name_of_fit)(X, y, lam=tuned.lam)
+        assert given.status == 0 and optimality.violation(given, X, y) < optimality.tolerance(given)
+        found, before = (
+            len(y) * optimality.m_scale(y - fit.predict(X)) ** 2
+            + tuned.lam * np.abs(fit.coef * fit.column_scales).sum()
+            for fit in (given, tuned)
+        )
+        ratios.append(found / before)
+    assert max(ratios) < 1.001 and min(ratios) < 0.99

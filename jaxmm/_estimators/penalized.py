@@ -98,6 +98,8 @@ def _at_given_lams(task: Task, found: Sweep, lam: Array, init: Lanes | None, pla
     if lam.ndim:
         given = sweep(task, lams, found.scale, starts.take(nearest), plan, effort)
     else:  # nothing is left to validate, so fold 0 goes on alone, from each of its solutions
+        if not isinstance(task.loss, MLoss):  # a rougher loss needs the other folds' too
+            starts = jax.tree.map(lambda x: x.reshape(1, -1, x.shape[-1]), starts)
         rows, penalty, starts = jax.tree.map(lambda x: x[:1], (task.rows, task.penalty, starts))
         alone = task._replace(rows=rows, penalty=penalty)
         if task.penalty.concave and not init:

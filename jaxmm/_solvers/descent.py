@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.arrays import total
-from jaxmm._core.losses import Expansion
+from jaxmm._core.losses import Expansion, MLoss
 from jaxmm._solvers import admm
 from jaxmm._solvers.problem import Lanes, Task, take_lanes
 
@@ -140,7 +140,9 @@ def best_lane(task: Task, lanes: Lanes, lam: Array, scale: Array, incumbent: Arr
     values = (local.value + lam * size)[0, :, 0]
     limit = jnp.inf if concave else merits[incumbent]
     offers = jnp.where(jnp.isfinite(merits) & (merits <= limit), values, jnp.inf)
-    beaten = jnp.min(offers) < 0.999 * values[incumbent]
+    # The margin lets an MM fit at its tuned λ stay the tuned fit.
+    margin = 0.999 if isinstance(task.loss, MLoss) else 1
+    beaten = jnp.min(offers) < margin * values[incumbent]
     return jnp.where(beaten, lax.argmin(offers, 0, jnp.int32), incumbent)
 
 
