@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from . import contenders, losses
 from .reporting import command_line, load, positive, print_table, save, verdict
-from .scenarios import FIRST_SEED, SCENARIOS, sample
+from .scenarios import FIRST_SEED, SCENARIOS, Sample, sample, score
 
 ESTIMATORS = {  # loss, l1_ratio, peer
     "s_lasso": ("s", 1.0, "pense"),
@@ -55,22 +55,22 @@ class Problem(NamedTuple):
         return losses.trimmed_squares(residuals, self.kept) + self.kept * penalty
 
 
-def solve_jaxmm(problem: Problem) -> list[float]:
+def solve_jaxmm(problem: Problem) -> list[np.ndarray]:
     import jaxmm  # here, so that the peers run without it
 
     loss, l1_ratio, _ = ESTIMATORS[problem.estimator]
     keywords = {"mm": {"scale": problem.sigma, "c1": C1}, "lts": {"keep": KEEP}, "s": {}}[loss]
     keywords |= {"l1_ratio": l1_ratio} if l1_ratio < 1 else {}
     keywords |= {"reweight": False} if loss == "lts" else {}
-    estimator, objectives = getattr(jaxmm, problem.estimator), []
+    estimator, coefs = getattr(jaxmm, problem.estimator), []
     X, y = np.float32(problem.X), np.float32(problem.y)
     for lam in problem.lams.tolist():
         fit = estimator(X, y, lam=lam, standardize=False, **keywords)
-        objectives.append(problem.objective(lam, np.float64(np.append(fit.intercept, fit.coef))))
-    return objectives
+        coefs.append(np.float64(np.append(fit.intercept, fit.coef)))
+    return coefs
 
 
-def solve_peer(problem: Problem) -> list[float]:
+def solve_peer(problem: Problem) -> list[np.ndarray]:
     loss, l1_ratio, peer = ESTIMATORS[problem.estimator]
     n = len(problem.y)
     factor = {"s": 2 * n, "mm": 6 * n / C1**2, "lts": 1}[loss]  # our objective over the peer's
@@ -81,38 +81,44 @@ def solve_peer(problem: Problem) -> list[float]:
     if "coef" not in result:
         raise SystemExit(f"{peer}: {contenders.absence(result)}")
     levels = np.array(result["level"], int) - 1
-    solutions = zip(
-        problem.lams[levels], np.reshape(result["coef"], (len(levels), -1)), strict=True
-    )
-    objectives = np.array(list(itertools.starmap(problem.objective, solutions)))
+    coefs = np.reshape(result["coef"], (len(levels), -1))
+    objectives = np.array(list(map(problem.objective, problem.lams[levels], coefs)))
     # A check that the penalties match. It cannot ask for more: pense 2.5.2 often reports a value
     # above that of the coefficients it returns, and on wide data it may do so for all of them.
     agree = np.isclose(objectives, factor * np.array(result["objective"]), rtol=1e-6)
     if n > problem.X.shape[1] and not agree.any():
         raise SystemExit(f"{peer} does not seem to minimise the same objective.")
-    return [objectives[levels == level].min() for level in range(len(lams))]
+    return [coefs[np.argmin(np.where(levels == i, objectives, np.inf))] for i in range(len(lams))]
+
+
+def assess(problem: Problem, data: Sample, coefs: list[np.ndarray]) -> dict:
+    return {
+        "objective": list(map(problem.objective, problem.lams, coefs)),
+        "error": [round(score(data, coef[0], coef[1:]).error, 4) for coef in coefs],
+    }
 
 
 def report(results: dict) -> None:
-    excesses = {}
+    groups = {}
     for key, result in results.items():
         if "jaxmm" in result:
             estimator, scenario, _ = key.split()
+            ratios = [np.divide(result["jaxmm"][x], result["peer"][x]) for x in result["peer"]]
             for group in (scenario, "all"):
-                excess = np.divide(result["jaxmm"], result["peer"]) - 1
-                excesses.setdefault((estimator, group), []).extend(excess)
+                groups.setdefault((estimator, group), []).extend(np.transpose(ratios))
     rows = []
-    for (estimator, group), values in sorted(excesses.items()):
-        excess = np.array(values)
+    for (estimator, group), values in sorted(groups.items()):
+        excess, error_excess = np.transpose(values) - 1
         share = np.mean(excess <= TIE)
         goal = f" ({verdict(share >= LEAST_SHARE)})" if group == "all" else ""
         row = [f"`{estimator}`", ESTIMATORS[estimator][2], group, len(excess), f"{share:.0%}{goal}"]
         row += [f"{np.mean(excess < -TIE):.0%}", f"{np.median(excess):+.2%}"]
-        rows.append([*row, f"{excess.max():+.2%}"])
+        lost = error_excess[excess > TIE]
+        rows.append([*row, f"{excess.max():+.2%}", f"{np.sum(lost < 0)} of {len(lost)}"])
     header = ["Estimator", "Peer", "Scenario", "Cases", f"As low or lower (goal {LEAST_SHARE:.0%})"]
     print_table(
         "Our objective against the peer's",
-        [*header, "Lower", "Median excess", "Worst excess"],
+        [*header, "Lower", "Median excess", "Worst excess", "Higher, but predicts better"],
         rows,
         f"A case is a data set and a penalty. Every other data set has outliers of size "
         f"{OUTLIER:g}. Objectives within {TIE:.2%} are equal. The best of the local minima that "
@@ -125,7 +131,7 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
     parser.add_argument("--scenarios", nargs="+", type=int, choices=SCENARIOS, default=[3, 4, 5])
-    parser.add_argument("--samples", type=positive, default=4, help="data sets a scenario")
+    parser.add_argument("--samples", type=positive, default=6, help="data sets a scenario")
     parser.add_argument("--rerun-peers", action="store_true")
     parser.add_argument("--peers-only", action="store_true")
     args = parser.parse_args()
@@ -137,9 +143,9 @@ def main() -> None:
         problem = Problem(estimator, data.X, data.y, SCENARIOS[scenario].sigma)
         result = results.setdefault(f"{estimator} {scenario} {i}", {})
         if args.rerun_peers or "peer" not in result:
-            result["peer"] = solve_peer(problem)
+            result["peer"] = assess(problem, data, solve_peer(problem))
         if not args.peers_only:
-            result["jaxmm"] = solve_jaxmm(problem)
+            result["jaxmm"] = assess(problem, data, solve_jaxmm(problem))
         save(path, results)
     report(results)
 
