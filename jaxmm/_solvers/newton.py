@@ -18,7 +18,7 @@ from jaxmm._solvers.support import solve_dual, solve_primal
 _STEP_SIZES = (1.0, 4.0, 2.0, 0.5, 0.2, 0.05)
 _N_TRIALS = len(_STEP_SIZES) + 3
 _N_BOLD = 4
-_PATIENCE = 100  # steps, after each run of which more rounding error is allowed for
+_STALLED_SLACK = 4  # on the rounding error, in the last tenth of the steps
 
 
 class Objective(NamedTuple):
@@ -61,7 +61,8 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
         # From here on the objective is divided by the stiffness.
         gradient = -dot(local.weights * r, objective.problem.design)
         # Rounding error is only estimated, and a solution can stall just above the estimate.
-        slack = jnp.minimum(1 + state.solution.n_steps // _PATIENCE, 4).astype(coefs.dtype)
+        stalled = state.solution.n_steps >= 9 * options.max_newton_steps // 10
+        slack = jnp.where(stalled, _STALLED_SLACK, 1).astype(coefs.dtype)
         moved, gain, lengths = _coordinate_moves(objective, coefs, local, gradient, slack, options)
         first = jnp.arange(len(coefs)) == jnp.argmax(gain)
         # Collinear columns must enter a sparse fit one at a time, or their signs come out wrong.
