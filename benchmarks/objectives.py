@@ -88,7 +88,7 @@ def solve_peer(problem: Problem) -> list[np.ndarray]:
     agree = np.isclose(objectives, factor * np.array(result["objective"]), rtol=1e-6)
     if n > problem.X.shape[1] and not agree.any():
         raise SystemExit(f"{peer} does not seem to minimise the same objective.")
-    return [coefs[np.argmin(np.where(levels == i, objectives, np.inf))] for i in range(len(lams))]
+    return [coefs[levels == i][objectives[levels == i].argmin()] for i in range(len(lams))]
 
 
 def assess(problem: Problem, data: Sample, coefs: list[np.ndarray]) -> dict:
@@ -103,7 +103,8 @@ def report(results: dict) -> None:
     for key, result in results.items():
         if "jaxmm" in result:
             estimator, scenario, _ = key.split()
-            ratios = [np.divide(result["jaxmm"][x], result["peer"][x]) for x in result["peer"]]
+            ours, peer = result["jaxmm"], result["peer"]
+            ratios = [np.divide(ours[x], peer[x]) for x in ("objective", "error")]
             for group in (scenario, "all"):
                 groups.setdefault((estimator, group), []).extend(np.transpose(ratios))
     rows = []
