@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmm
-from jaxmm._estimators import checks
-from jaxmm._estimators.penalized import spread_starts
-from jaxmm._estimators.preparation import prepare
-from jaxmm._estimators.request import Model
-from jaxmm._estimators.standardize import standardize
+from jaxmm._fitting.penalized import spread_starts
+from jaxmm._fitting.preparation import prepare
+from jaxmm._fitting.request import Model
+from jaxmm._fitting.standardize import standardize
+from jaxmm._inputs import checks
 from jaxmm._solvers.descent import STEPS_PER_REWEIGHTING, Effort, descend
 from jaxmm._solvers.problem import factorize
 from jaxmm._solvers.starts import ridge_starts

@@ -12,7 +12,8 @@ from samples import CORE, FAMILY, TALL, estimator, linear
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._estimators import pipeline
+from jaxmm._fitting import pipeline
+from jaxmm._programs import calling
 
 
 def traceable(name):
@@ -75,7 +76,7 @@ def test_programs_unused_for_long_are_freed():
     live = jax.devices()[0].client.live_executables
     before = len(live())
     for shapes in range(24):  # stand-ins, since real ones would take minutes to compile
-        pipeline._program(None, shapes)
+        calling._program(None, shapes)
     assert len(live()) < before
 
 

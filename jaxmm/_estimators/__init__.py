@@ -1,1 +1,1 @@
-"""Check, standardise, start, tune, finish, and build the Fit."""
+"""The public functions, and nothing else."""

@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from jaxmm._estimators.pipeline import estimate
-from jaxmm._estimators.request import ArrayLike, Rule, Start
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike, Rule, Start
 from jaxmm._options import Options
+from jaxmm._programs.calling import estimate
 
 
 def mm_lasso(

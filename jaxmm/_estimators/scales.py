@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmm import _data
 from jaxmm._core import rho, scales
-from jaxmm._estimators.request import ArrayLike
+from jaxmm._fitting.request import ArrayLike
 
 
 def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:

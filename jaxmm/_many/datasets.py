@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmm import _data
-from jaxmm._estimators.checks import check_mask
+from jaxmm._inputs.checks import check_mask
 
 # One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
 Stack = list[np.ndarray] | np.ndarray

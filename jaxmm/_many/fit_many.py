@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike
 from jaxmm._many import planning, program, running
 from jaxmm._many.job import make_job
 from jaxmm._many.progress import is_wanted

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmm import _data
-from jaxmm._estimators.request import TRACED_FOLDS
+from jaxmm._fitting.request import TRACED_FOLDS
 from jaxmm._many.datasets import DataSets, naming_data_set
 
 

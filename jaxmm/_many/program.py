@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmm._estimators.results import void_if_faulty
 from jaxmm._fit import Fit
+from jaxmm._fitting.results import void_if_faulty
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.keywords import Call
 

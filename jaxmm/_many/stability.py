@@ -11,9 +11,9 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm import _data
-from jaxmm._estimators.checks import check_mask
-from jaxmm._estimators.request import ArrayLike, key_or_default
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike, key_or_default
+from jaxmm._inputs.checks import check_mask
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.keywords import as_key, unwrap
 from jaxmm._many.results import describe_trouble

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxmm import _data
-from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike
 from jaxmm._status import Status
 
 

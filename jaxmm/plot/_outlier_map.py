@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, StrMethodFormatter
 
-from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike
 from jaxmm._options import Options
 from jaxmm.plot._inputs import fitted_rows, single_fit
 from jaxmm.plot._leverage import distance_cutoff, robust_distances

@@ -6,8 +6,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from jaxmm import _data
-from jaxmm._estimators.request import ArrayLike
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import ArrayLike
 from jaxmm._summary import column_labels, selected_by_size
 from jaxmm.plot._inputs import fitted_rows, single_fit
 from jaxmm.plot._style import FLAGGED, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, uncrowded

@@ -12,8 +12,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmm import _data
-from jaxmm._estimators.request import ArrayLike, Rule
 from jaxmm._fit import Fit, with_names
+from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._options import Options
 from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._padding import fit_padded

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmm._core.arrays import dot, epsilon
 from jaxmm._core.losses import Loss, MLoss
 from jaxmm._core.quantiles import count
-from jaxmm._estimators.faults import first_status
+from jaxmm._fitting.faults import first_status
 from jaxmm._options import Options
 from jaxmm._solvers.newton import Objective, finish
 from jaxmm._solvers.problem import Lanes, Problem, Task

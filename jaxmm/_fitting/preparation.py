@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._estimators.objectives import make_loss, make_penalty
-from jaxmm._estimators.request import Arguments, Settings, key_or_default
-from jaxmm._estimators.standardize import Standardized
+from jaxmm._fitting.objectives import make_loss, make_penalty
+from jaxmm._fitting.request import Arguments, Settings, key_or_default
+from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
 from jaxmm._tuning import folds
 

@@ -7,9 +7,9 @@ from jaxmm._core import scales
 from jaxmm._core.arrays import total
 from jaxmm._core.losses import SLoss
 from jaxmm._core.penalties import typical_cost
-from jaxmm._estimators.preparation import Prepared
-from jaxmm._estimators.request import Settings
-from jaxmm._estimators.stage import Grid, Tuned, after, conclude, probe_exact
+from jaxmm._fitting.preparation import Prepared
+from jaxmm._fitting.request import Settings
+from jaxmm._fitting.stage import Grid, Tuned, after, conclude, probe_exact
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
 from jaxmm._core.losses import SquaredLoss, TrimmedLoss, kept_rows
-from jaxmm._estimators.stage import EXACT_MARGIN, Stage, after, conclude
+from jaxmm._fitting.stage import EXACT_MARGIN, Stage, after, conclude
 from jaxmm._options import Options
 from jaxmm._solvers.newton import Objective
 

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxmm._core.arrays import dot, saturate
 from jaxmm._core.losses import MLoss
-from jaxmm._estimators.inference import standard_errors
-from jaxmm._estimators.request import Arguments, Model, Settings
-from jaxmm._estimators.stage import Stage, as_exact, lies_on_fit
-from jaxmm._estimators.standardize import Standardized
 from jaxmm._fit import Anchor, Fit, Path
+from jaxmm._fitting.inference import standard_errors
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._fitting.stage import Stage, as_exact, lies_on_fit
+from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.derivatives import minimizer, without_derivative
 from jaxmm._solvers.newton import Objective
 from jaxmm._status import Status

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._estimators.request import LEAST_TRAINING_ROWS, Arguments, Settings
+from jaxmm._fitting.request import LEAST_TRAINING_ROWS, Arguments, Settings
 from jaxmm._status import Status
 
 

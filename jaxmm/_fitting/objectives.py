@@ -8,8 +8,8 @@ from jax import Array
 from jaxmm._core import rho
 from jaxmm._core.losses import Loss, MLoss, SLoss, TrimmedLoss, kept_rows
 from jaxmm._core.penalties import ElasticNet, Penalty, bridge
-from jaxmm._estimators.request import Arguments, Model, Settings
-from jaxmm._estimators.standardize import Standardized
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._fitting.standardize import Standardized
 
 _UNPENALISED_C1 = rho.constant_for_efficiency(0.85)
 _PENALISED_C1 = rho.constant_for_efficiency(0.90)

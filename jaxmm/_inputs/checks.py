@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmm import _data
 from jaxmm._data import AnyArray, Centred
-from jaxmm._estimators.request import (
+from jaxmm._fitting.request import (
     LEAST_TRAINING_ROWS,
     TRACED_FOLDS,
     Arguments,

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxmm._core.arrays import divide, dot, epsilon, saturate
 from jaxmm._core.quantiles import count, median
 from jaxmm._core.scales import NORMAL_QUARTILE
-from jaxmm._estimators.request import Arguments, Settings
+from jaxmm._fitting.request import Arguments, Settings
 from jaxmm._solvers.problem import Problem
 
 # A standardised y this large is an outlier to any fit, and can still be squared.

@@ -1,61 +1,28 @@
-"""The one way from a call to a Fit."""
+"""The whole of a fit, as one pure function of arrays."""
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm import _data
 from jaxmm._core.quantiles import count
-from jaxmm._estimators import adaptive, reweighted, unpenalized
-from jaxmm._estimators.batching import in_turn_on_cpu
-from jaxmm._estimators.checks import check_call, check_model
-from jaxmm._estimators.faults import defuse, find_fault
-from jaxmm._estimators.objectives import make_loss, make_penalty
-from jaxmm._estimators.penalized import fit_penalized
-from jaxmm._estimators.request import Arguments, LossName, Model, Settings
-from jaxmm._estimators.results import build_fit, void_if_faulty
-from jaxmm._estimators.stage import Stage
-from jaxmm._estimators.standardize import Standardized, standardize
-from jaxmm._fit import Fit, with_names
+from jaxmm._fit import Fit
+from jaxmm._fitting import adaptive, reweighted, unpenalized
+from jaxmm._fitting.batching import in_turn_on_cpu
+from jaxmm._fitting.faults import defuse, find_fault
+from jaxmm._fitting.objectives import make_loss, make_penalty
+from jaxmm._fitting.penalized import fit_penalized
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._fitting.results import build_fit, void_if_faulty
+from jaxmm._fitting.stage import Stage
+from jaxmm._fitting.standardize import Standardized, standardize
 from jaxmm._solvers.derivatives import refuse_derivative, without_derivative
 from jaxmm._solvers.newton import Objective
-from jaxmm._status import FitWarning, Status
+from jaxmm._status import Status
 
 
-def estimate(name: str, loss: LossName, X: Any, y: Any, **keywords: Any) -> Fit:
-    """Check the call, run the compiled fit and, unless it is traced, act on its status."""
-    model, keywords = check_model(name, loss, **keywords)
-    settings, arguments = check_call(model, X, y, **keywords)
-    # An explicit transfer, which jax.transfer_guard allows.
-    arguments = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), arguments)
-    program = _program(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))
-    fit = with_names(program(arguments), _data.column_names(X))
-    if not _data.is_traced(fit.status):
-        status = Status(int(jax.device_get(fit.status)))
-        if status.is_fault:
-            raise ValueError(status.message)
-        if status != Status.SUCCESS:
-            warnings.warn(f"{model.name}: {status.message}", FitWarning, stacklevel=3)
-    return fit
-
-
-@functools.lru_cache(maxsize=24)
-def _program(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
-    """A `jit` for each signature, so that the least recently used can be freed.
-
-    A program holds 1,000 to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
-    One `jit` for all would keep every program, and a loop over some fifty shapes would crash.
-    """
-    return jax.jit(functools.partial(_fit, settings))
-
-
-def _fit(settings: Settings, arguments: Arguments) -> Fit:
+def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
     model = settings.model
     if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
         arguments = refuse_derivative(

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._estimators.objectives import make_loss, make_penalty
-from jaxmm._estimators.request import S_REGRESSION, Arguments, Settings, key_or_default
-from jaxmm._estimators.stage import Stage, after, conclude
-from jaxmm._estimators.standardize import Standardized
+from jaxmm._fitting.objectives import make_loss, make_penalty
+from jaxmm._fitting.request import S_REGRESSION, Arguments, Settings, key_or_default
+from jaxmm._fitting.stage import Stage, after, conclude
+from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.descent import Effort, descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds

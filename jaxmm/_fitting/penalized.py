@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxmm._core import rho, scales
 from jaxmm._core.losses import MLoss
-from jaxmm._estimators.objectives import make_penalty
-from jaxmm._estimators.preparation import Prepared, prepare
-from jaxmm._estimators.request import Arguments, Model, Settings
-from jaxmm._estimators.ridge import fit_s_ridge
-from jaxmm._estimators.stage import Grid, Tuned, after, conclude, probe_exact
-from jaxmm._estimators.standardize import Standardized
+from jaxmm._fitting.objectives import make_penalty
+from jaxmm._fitting.preparation import Prepared, prepare
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._fitting.ridge import fit_s_ridge
+from jaxmm._fitting.stage import Grid, Tuned, after, conclude, probe_exact
+from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.descent import best_lane, descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, for_all_folds

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.penalties import typical_cost
-from jaxmm._estimators.objectives import make_penalty
-from jaxmm._estimators.penalized import fit_penalized, settle, spread_starts
-from jaxmm._estimators.preparation import Prepared
-from jaxmm._estimators.request import Arguments, Settings
-from jaxmm._estimators.stage import Stage, after
-from jaxmm._estimators.standardize import Standardized
+from jaxmm._fitting.objectives import make_penalty
+from jaxmm._fitting.penalized import fit_penalized, settle, spread_starts
+from jaxmm._fitting.preparation import Prepared
+from jaxmm._fitting.request import Arguments, Settings
+from jaxmm._fitting.stage import Stage, after
+from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.problem import Lanes, factorize
 from jaxmm._solvers.support import Support
 from jaxmm._tuning.search import Plan, search

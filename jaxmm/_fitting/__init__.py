@@ -1,0 +1,1 @@
+"""From arrays to a Fit, in pure functions: one file a stage."""

@@ -1,0 +1,1 @@
+"""Compiling and calling the fits, on the host."""
