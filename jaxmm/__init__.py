@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from jaxmm._doubts import Doubt
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
     adaptive_mm_lasso,
@@ -21,9 +22,10 @@ from jaxmm._options import Options
 from jaxmm._saving import load, save
 from jaxmm._status import FitWarning, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Doubt",
     "Fit",
     "FitWarning",
     "Options",

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmm import _data, _summary
+from jaxmm._doubts import Doubt
 
 
 class Path(NamedTuple):
@@ -67,6 +68,8 @@ class Fit:
         anchor: what `predict` computes from; not for direct use.
         estimator: the name of the function that made the fit.
         feature_names: the column names, if X was a frame.
+        doubts: (), the bits of `Doubt`; 0 when there is no reason to distrust the fit. It is None
+            only in a Fit that you built yourself without it.
     """
 
     coef: Array
@@ -90,6 +93,13 @@ class Fit:
     feature_names: tuple[str, ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    doubts: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before there were doubts gets `UNCHECKED`, as a saved fit does."""
+        if "doubts" not in state:
+            state = state | {"doubts": unchecked(state["status"])}
+        vars(self).update(state)
 
     def predict(self, X: Any) -> Any:
         """Predictions (..., m) for X of shape (m, p), or (..., m, p) with one X a data set.
@@ -146,11 +156,16 @@ class Fit:
         return jnp.stack([self.coef - margin, self.coef + margin], axis=-1)
 
     def summary(self) -> str:
-        """A report: λ, the scale, the selected terms, the flagged rows and convergence."""
+        """A report: λ, the scale, the terms, the flagged rows, convergence and doubts."""
         return _summary.summary(self)
 
     def __repr__(self) -> str:
         return _summary.brief(self)
+
+
+def unchecked(status: Any) -> np.ndarray:
+    """The doubts of fits that were made before there were any."""
+    return np.full(np.shape(status), Doubt.UNCHECKED, np.int32)
 
 
 def with_names(fit: Fit, names: tuple[str, ...] | None) -> Fit:

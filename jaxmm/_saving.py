@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from jaxmm import _data
-from jaxmm._fit import Anchor, Fit, Path
+from jaxmm._fit import Anchor, Fit, Path, unchecked
 
 _FORMAT = "jaxmm.Fit"
-_VERSION = 1
+_VERSION = 2
 
 # Each array's kind of dtype, and its axes after those of the batch. The format is spelled out, not
 # read off the classes, so that a change to them cannot change it unnoticed.
-_ARRAYS = {
+_REQUIRED = {
     "coef": ("f", "p"),
     "intercept": ("f", ""),
     "scale": ("f", ""),
@@ -32,18 +32,22 @@ _ARRAYS = {
     "status": ("i", ""),
     "n_iter": ("i", ""),
     "column_scales": ("f", "p"),
-    "c1": ("f", ""),
-    "standard_errors": ("f", "p"),
-    "intercept_error": ("f", ""),
     "path.lams": ("f", "L"),
     "path.coefs": ("f", "Lp"),
     "path.intercepts": ("f", "L"),
-    "path.cv_loss": ("f", "L"),
-    "path.cv_se": ("f", "L"),
     "anchor.x": ("f", "3p"),
     "anchor.y": ("f", "3"),
 }
-_OPTIONAL = {"c1", "standard_errors", "intercept_error", "path.cv_loss", "path.cv_se"}
+# These may be None in a Fit. One more of them needs no new version of the format.
+_OPTIONAL = {
+    "c1": ("f", ""),
+    "standard_errors": ("f", "p"),
+    "intercept_error": ("f", ""),
+    "path.cv_loss": ("f", "L"),
+    "path.cv_se": ("f", "L"),
+    "doubts": ("i", ""),
+}
+_ARRAYS = _REQUIRED | _OPTIONAL
 
 
 class DamagedFileError(ValueError):
@@ -66,7 +70,8 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read the fit that `save` wrote to `path`, bit for bit.
 
-    Its arrays are NumPy's, so float64 stays float64 even where JAX has it disabled.
+    Its arrays are NumPy's, so float64 stays float64 even where JAX has it disabled. A fit that
+    jaxmm 0.1 saved gets `Doubt.UNCHECKED`.
 
     Raises:
         ValueError: if the file is damaged, holds no fit, or has a newer format.
@@ -93,7 +98,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
             if header["format"] != _FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] <= _VERSION:
-                return _put_together(header["fit"], archive), header
+                return _put_together(header["fit"], archive, header["version"]), header
         raise ValueError(
             f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
             f" {_VERSION}. Upgrade jaxmm to open it."
@@ -118,10 +123,15 @@ def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     return description, arrays | {f"pilot.{name}": x for name, x in pilot_arrays.items()}
 
 
-def _put_together(description: dict[str, Any], archive: zipfile.ZipFile, prefix: str = "") -> Fit:
-    arrays = {name: _read_array(archive, prefix + name) for name in description["arrays"]}
+def _put_together(
+    description: dict[str, Any], archive: zipfile.ZipFile, version: int, prefix: str = ""
+) -> Fit:
+    known = [name for name in description["arrays"] if name in _ARRAYS]
+    arrays = {name: _read_array(archive, prefix + name) for name in known}
     names, pilot = description["feature_names"], description["pilot"]
     _check_layout(arrays, names)
+    if version == 1:
+        arrays["doubts"] = unchecked(arrays["status"])
     parts: dict[str, dict[str, Any]] = {"": {}, "path": {}, "anchor": {}}
     for name in _ARRAYS:
         part, _, field = name.rpartition(".")
@@ -130,7 +140,7 @@ def _put_together(description: dict[str, Any], archive: zipfile.ZipFile, prefix:
         **parts[""],
         path=Path(**parts["path"]),
         anchor=Anchor(**parts["anchor"]),
-        pilot=None if pilot is None else _put_together(pilot, archive, prefix + "pilot."),
+        pilot=None if pilot is None else _put_together(pilot, archive, version, prefix + "pilot."),
         estimator=description["estimator"],
         feature_names=None if names is None else tuple(names),
     )
@@ -138,7 +148,7 @@ def _put_together(description: dict[str, Any], archive: zipfile.ZipFile, prefix:
 
 def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
     """Run before writing too, so that `save` never leaves a file that `load` refuses."""
-    if missing := sorted(_ARRAYS.keys() - _OPTIONAL - arrays.keys()):
+    if missing := sorted(_REQUIRED.keys() - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
     batch = arrays["status"].shape
     sizes = {"3": 3} if names is None else {"3": 3, "p": len(names)}

@@ -31,7 +31,7 @@ class Status(enum.IntEnum):
 
 
 class FitWarning(UserWarning):
-    """A fit was returned, but its status is not `SUCCESS`."""
+    """A fit was returned, but it has doubts, or its status is not `SUCCESS`."""
 
 
 _MESSAGES = {

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmm import _data
+from jaxmm._doubts import Doubt
 from jaxmm._status import Status
 
 if TYPE_CHECKING:
@@ -36,13 +37,21 @@ def summary(fit: "Fit") -> str:
         raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
     fit = jax.device_get(fit)
     lines = _headline(fit)
+    doubts = [textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)]
     if np.ndim(fit.status):
+        lines += doubts
         lines += ["", "For one data set's terms: jax.tree.map(lambda x: x[i], fit).summary()"]
         return Report("\n".join(lines))
     status = Status(int(fit.status))
     if not status.is_fault:
         lines += ["", *_terms(fit), "", _flagged(fit)]
-    return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH)]))
+    return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
+
+
+def doubted(fit: "Fit") -> dict[Doubt, np.ndarray]:
+    """Each doubt that was raised, and the positions in the flattened batch where it was."""
+    flags = np.ravel(0 if fit.doubts is None else fit.doubts)
+    return {doubt: np.flatnonzero(flags & doubt) for doubt in Doubt if np.any(flags & doubt)}
 
 
 def column_labels(names: tuple[str, ...] | None, p: int) -> list[str]:
@@ -68,6 +77,14 @@ def _holds_estimates(fit: "Fit") -> bool:
 
 
 def _headline(fit: "Fit") -> list[str]:
+    doubts = [
+        f"{len(places)} {doubt.name}" if np.ndim(fit.status) else f"{doubt.name}"
+        for doubt, places in doubted(fit).items()
+    ]
+    return _outcome(fit) + ["doubts: " + ", ".join(doubts)] * bool(doubts)
+
+
+def _outcome(fit: "Fit") -> list[str]:
     p = fit.coef.shape[-1]
     if np.ndim(fit.status):
         counts = Counter(Status(int(code)).name for code in np.ravel(fit.status))

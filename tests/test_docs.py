@@ -87,7 +87,7 @@ def test_relative_links(page):
 
 
 def test_reference_names_every_public_name():
-    names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__]
+    names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__, *jaxmm.Doubt.__members__]
     for cls in (jaxmm.Fit, jaxmm.Options, jaxmm.Stability):
         names += [field.name for field in dataclasses.fields(cls)]
         names += [name for name in vars(cls) if not name.startswith("_")]

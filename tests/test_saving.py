@@ -88,8 +88,14 @@ def test_numpy_alone_reads_the_file(fit, tmp_path):
     jaxmm.save(tmp_path / "no suffix", fit)
     assert os.listdir(tmp_path) == ["no suffix"]
     with np.load(tmp_path / "no suffix", allow_pickle=False) as new, np.load(VERSION_1) as old:
-        assert json.loads(new["header"].item()) == json.loads(old["header"].item())
-        assert_identical(dict(new), dict(old))
+        new, old = dict(new), dict(old)
+    header, expected = (json.loads(arrays.pop("header").item()) for arrays in (new, old))
+    for described in (header["fit"], header["fit"]["pilot"]):
+        described["arrays"] = set(described["arrays"])
+    for described in (expected["fit"], expected["fit"]["pilot"]):
+        described["arrays"] = {*described["arrays"], "doubts"}
+    assert header == expected | {"version": 2}
+    assert_identical(new, old | dict.fromkeys(["doubts", "pilot.doubts"], fit.doubts))
 
 
 @pytest.mark.parametrize("failure", [OSError("No space left on device"), KeyboardInterrupt()])
@@ -142,9 +148,17 @@ def test_a_flipped_bit_is_reported_or_harmless(fit, path):
     assert reported > len(places) / 2
 
 
+def test_an_array_that_a_later_release_adds_is_passed_over(fit, path):
+    with np.load(VERSION_1) as archive:
+        described = json.loads(archive["header"].item())["fit"]
+    described["arrays"].append("novelty")
+    rewrite(path, {"fit": described}, novelty=np.ones(7))
+    assert_identical(jaxmm.load(path), fit)
+
+
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, {"version": 2, "fit": "laid out anew"})
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade jaxmm"):
+    rewrite(path, {"version": 3, "fit": "laid out anew"})
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade jaxmm"):
         jaxmm.load(path)
 
 

@@ -3,7 +3,8 @@
 from jax import Array
 
 from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike, Rule, Start
+from jaxmm._fitting.request import ArrayLike, Model, Rule, Start
+from jaxmm._inputs import models
 from jaxmm._options import Options
 from jaxmm._programs.calling import estimate
 
@@ -52,7 +53,12 @@ def mm_lasso(
     Raises:
         ValueError: on bad input. Under `jit` or `vmap`, bad values set `Fit.status` instead.
     """
-    return estimate("mm_lasso", "mm", **locals())
+    model = Model("mm_lasso", "mm")
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def adaptive_mm_lasso(
@@ -83,7 +89,12 @@ def adaptive_mm_lasso(
     Args:
         power: the exponent of the pilot's coefficients in the weights.
     """
-    return estimate("adaptive_mm_lasso", "mm", **locals())
+    model = Model("adaptive_mm_lasso", "mm", power=models.check_power(power))
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def mm_bridge(
@@ -112,7 +123,12 @@ def mm_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    return estimate("mm_bridge", "mm", **locals())
+    model = Model("mm_bridge", "mm", q=models.check_q(q))
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def adaptive_mm_bridge(
@@ -145,7 +161,12 @@ def adaptive_mm_bridge(
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
         power: the exponent of the pilot's coefficients in the weights.
     """
-    return estimate("adaptive_mm_bridge", "mm", **locals())
+    model = Model("adaptive_mm_bridge", "mm", q=models.check_q(q), power=models.check_power(power))
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def mm_ridge(
@@ -170,7 +191,12 @@ def mm_ridge(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    return estimate("mm_ridge", "mm", q=2.0, **locals())
+    model = Model("mm_ridge", "mm", q=2.0)
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def mm_elastic_net(
@@ -200,7 +226,12 @@ def mm_elastic_net(
         l1_ratio: the share of the ℓ₁ term, from 0 (ridge) to 1 (Lasso). The two terms have
             different units, so the mix depends on the units of y.
     """
-    return estimate("mm_elastic_net", "mm", **locals())
+    model = models.elastic_net("mm_elastic_net", "mm", l1_ratio)
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
+        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def mm_regression(
@@ -222,4 +253,8 @@ def mm_regression(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    return estimate("mm_regression", "mm", q=None, **locals())
+    model = Model("mm_regression", "mm", q=None)
+    return estimate(
+        model, X, y, key=key, scale=scale, init=init, c1=c1, fit_intercept=fit_intercept, mask=mask,
+        options=options,
+    )  # fmt: skip

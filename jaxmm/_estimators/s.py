@@ -3,7 +3,8 @@
 from jax import Array
 
 from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike, Rule, Start
+from jaxmm._fitting.request import ArrayLike, Model, Rule, Start
+from jaxmm._inputs import models
 from jaxmm._options import Options
 from jaxmm._programs.calling import estimate
 
@@ -30,7 +31,12 @@ def s_ridge(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    return estimate("s_ridge", "s", q=2.0, **locals())
+    model = Model("s_ridge", "s", q=2.0)
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
+        standardize=standardize, fit_intercept=fit_intercept, penalty_weights=penalty_weights,
+        mask=mask, options=options,
+    )  # fmt: skip
 
 
 def s_lasso(
@@ -53,7 +59,12 @@ def s_lasso(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    return estimate("s_lasso", "s", **locals())
+    model = Model("s_lasso", "s")
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
+        standardize=standardize, fit_intercept=fit_intercept, penalty_weights=penalty_weights,
+        mask=mask, options=options,
+    )  # fmt: skip
 
 
 def s_bridge(
@@ -80,7 +91,12 @@ def s_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    return estimate("s_bridge", "s", **locals())
+    model = Model("s_bridge", "s", q=models.check_q(q))
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
+        standardize=standardize, fit_intercept=fit_intercept, penalty_weights=penalty_weights,
+        mask=mask, options=options,
+    )  # fmt: skip
 
 
 def s_elastic_net(
@@ -108,7 +124,12 @@ def s_elastic_net(
         l1_ratio: the share of the ℓ₁ term, from 0 (ridge) to 1 (Lasso). The two terms have
             different units, so the mix depends on the units of y.
     """
-    return estimate("s_elastic_net", "s", **locals())
+    model = models.elastic_net("s_elastic_net", "s", l1_ratio)
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
+        standardize=standardize, fit_intercept=fit_intercept, penalty_weights=penalty_weights,
+        mask=mask, options=options,
+    )  # fmt: skip
 
 
 def s_regression(
@@ -128,7 +149,10 @@ def s_regression(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    return estimate("s_regression", "s", q=None, **locals())
+    model = Model("s_regression", "s", q=None)
+    return estimate(
+        model, X, y, key=key, init=init, fit_intercept=fit_intercept, mask=mask, options=options,
+    )  # fmt: skip
 
 
 def sparse_lts(
@@ -158,4 +182,9 @@ def sparse_lts(
         reweight: follow with a plain Lasso on the rows within 2.24 scales of that raw fit, which
             is kept as `fit.pilot`. λ and the path are those of the raw fit.
     """
-    return estimate("sparse_lts", "trimmed", **locals())
+    model = models.trimmed("sparse_lts", keep, reweight)
+    return estimate(
+        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
+        standardize=standardize, fit_intercept=fit_intercept, penalty_weights=penalty_weights,
+        mask=mask, options=options,
+    )  # fmt: skip

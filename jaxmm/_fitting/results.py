@@ -96,6 +96,7 @@ def build_fit(
             jnp.concatenate([X.origin, units.x_centres[None]]), jnp.append(y.origin, level)
         ),
         estimator=model.name,
+        doubts=jnp.int32(0),
     )
 
 

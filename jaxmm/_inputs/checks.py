@@ -17,37 +17,12 @@ from jaxmm._fitting.request import (
     LEAST_TRAINING_ROWS,
     TRACED_FOLDS,
     Arguments,
-    LossName,
     Model,
     Settings,
 )
 from jaxmm._options import Options
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
-
-
-def check_model(
-    name: str,
-    loss: LossName,
-    *,
-    q: Any = 1.0,
-    l1_ratio: Any = None,
-    power: Any = None,
-    keep: Any = 1.0,
-    reweight: Any = False,
-    **others: Any,
-) -> tuple[Model, dict[str, Any]]:
-    """The model that an estimator's own keywords describe, and the keywords left over."""
-    if "regression" not in name:
-        q = _constant(q, "q", "a positive number", lambda x: x > 0)
-    if "adaptive" in name:
-        power = _constant(power, "power", "a number of at least 0", lambda x: x >= 0)
-    if "elastic_net" in name:
-        l1_ratio = _constant(l1_ratio, "l1_ratio", "between 0 and 1", lambda x: 0 <= x <= 1)
-        if l1_ratio in (0, 1):
-            q, l1_ratio = 2 - l1_ratio, None
-    keep = _constant(keep, "keep", "between 0.5 and 1", lambda x: 0.5 <= x <= 1)
-    return Model(name, loss, q, l1_ratio, power, keep, _flag(reweight, "reweight")), others
 
 
 def check_call(
@@ -70,12 +45,12 @@ def check_call(
     options: Any = None,
 ) -> tuple[Settings, Arguments]:
     options = Options() if options is None else options
-    _require(isinstance(options, Options), "options", "a jaxmm.Options", options)
-    _require(isinstance(rule, str) and rule in ("min", "1se"), "rule", '"min" or "1se"', rule)
-    _require(_data.is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    require(isinstance(options, Options), "options", "a jaxmm.Options", options)
+    require(isinstance(rule, str) and rule in ("min", "1se"), "rule", '"min" or "1se"', rule)
+    require(_data.is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
     standardize, fit_intercept = (
-        _flag(standardize, "standardize"),
-        _flag(fit_intercept, "fit_intercept"),
+        check_flag(standardize, "standardize"),
+        check_flag(fit_intercept, "fit_intercept"),
     )
     _data.check_aligned(X=X, y=y, mask=mask, folds=folds)
     centred = isinstance(X, Centred)  # by fit_many, which has moved `init` along
@@ -112,23 +87,12 @@ def check_call(
     )
 
 
-def _constant(x: Any, name: str, wanted: str, valid: Callable[[float], bool]) -> float:
-    """A number that shapes the computation, such as q, and so cannot be traced."""
-    if _data.is_traced(x):
-        raise ValueError(
-            f"{name} cannot be traced. Bind it with functools.partial, or mark it static."
-        )
-    array = _data.on_host(_data.as_numbers(x, name))
-    _require(array.ndim == 0 and math.isfinite(array) and valid(float(array)), name, wanted, x)
-    return float(array)
-
-
-def _flag(x: Any, name: str) -> bool:
-    _require(isinstance(x, bool | np.bool_), name, "True or False, and static under jit", x)
+def check_flag(x: Any, name: str) -> bool:
+    require(isinstance(x, bool | np.bool_), name, "True or False, and static under jit", x)
     return bool(x)
 
 
-def _require(valid: bool, name: str, wanted: str, value: Any) -> None:
+def require(valid: bool, name: str, wanted: str, value: Any) -> None:
     if not valid:
         raise ValueError(f"{name} must be {wanted}, not {value!r}.")
 
@@ -193,7 +157,7 @@ def _check_numeric(
 
 def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, Any]:
     p, dtype = X.values.shape[1], X.values.dtype
-    _require(
+    require(
         isinstance(init, tuple | list) and len(init) == 2, "init", "a pair (intercept, coef)", init
     )
     traced = _data.is_traced((init, X.origin, y.origin))
@@ -213,7 +177,7 @@ def _check_key(key: Any) -> Any:
         shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", object)
         typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
         valid = shape == () if typed else (shape, dtype) == ((2,), np.uint32)
-        _require(valid, "key", "one PRNG key, such as jax.random.key(0)", key)
+        require(valid, "key", "one PRNG key, such as jax.random.key(0)", key)
     return key
 
 
@@ -236,7 +200,7 @@ def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> t
     """The number of folds, and their labels from 0 if the user gave any."""
     n_rows = n if rows is None else int(rows.sum())
     if _data.is_integer(folds):
-        _require(folds >= 2, "folds", "at least 2", folds)
+        require(folds >= 2, "folds", "at least 2", folds)
         if n_rows < folds or n_rows - math.ceil(n_rows / folds) < LEAST_TRAINING_ROWS:
             raise ValueError(
                 f"X has {n_rows} usable rows, too few for folds={folds}. Add rows or lower `folds`."
@@ -248,11 +212,9 @@ def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> t
             f"folds must be a count, static under jit, or {n} labels, one a row; it has shape"
             f" {np.shape(labels)}."
         )
-    _require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)
+    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)
     if _data.is_traced(labels):
-        _require(
-            jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype
-        )
+        require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
         return TRACED_FOLDS, labels.astype(jnp.int32)
     rows = np.ones(n, bool) if rows is None else rows
     codes = _data.label_codes(labels, rows)

@@ -15,9 +15,69 @@ from jaxmm._many import keywords, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._options import Options
 
-Fingerprint = dict[str, str]
+Entries = dict[str, str]
 
 _HASHED = "sha256:"
+_VERSION, _PROGRAM = "jaxmm version", "the estimator's program"
+# jaxmm 0.1 did not record which of its entries were defaults.
+_FIRST_DEFAULTS = {
+    "folds": "5",
+    "repeats": "1",
+    "rule": "'min'",
+    "standardize": "True",
+    "fit_intercept": "True",
+    "options.scale_from": "'out_of_fold'",
+    "options.grid": "'geometric'",
+    "options.n_lams": "16",
+    "options.cv_loss": "'bisquare'",
+    "options.breakdown": "0.5",
+    "options.outlier_cutoff": "3",
+    "options.sentinel_cutoff": "1000",
+    "options.exchange": "True",
+    "options.n_starts": "500",
+    "options.path_tolerance": "0.02",
+    "options.tolerance": "1e-10",
+    "options.max_passes": "12",
+    "options.max_steps": "2000",
+    "options.max_newton_steps": "1000",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprint:
+    """One entry an argument, so that a mismatch can be named, and what each is by default."""
+
+    entries: Entries
+    defaults: Entries
+
+    @classmethod
+    def from_header(cls, header: dict[str, Any]) -> "Fingerprint":
+        return cls(header["job"], header.get("defaults", _FIRST_DEFAULTS))
+
+    def as_header(self) -> dict[str, Any]:
+        return {"job": self.entries, "defaults": self.defaults}
+
+    @property
+    def version(self) -> str:
+        return self.entries[_VERSION]
+
+    @property
+    def has_program(self) -> bool:
+        return _PROGRAM in self.entries
+
+    @property
+    def chosen(self) -> Entries:
+        """The entries that the caller chose, which a new keyword or release leaves as they are."""
+        items = self.entries.items()
+        return {k: x for k, x in items if k != _VERSION and x != self.defaults.get(k)}
+
+    def differences_from(self, saved: "Fingerprint") -> str:
+        """What makes `saved` another job, in words; empty if it is this one."""
+        names = self.chosen.keys() | saved.chosen.keys()
+        if saved.version != self.version:  # the user's program holds ours, which has changed
+            names -= {_PROGRAM}
+        there, here = ({k: f.entries[k] for k in names & f.entries.keys()} for f in (saved, self))
+        return differences(there, here)
 
 
 def with_code_digest(job: Job, shared: Arrays) -> Job:
@@ -35,19 +95,19 @@ def with_code_digest(job: Job, shared: Arrays) -> Job:
 
 
 def take_fingerprint(job: Job) -> Fingerprint:
-    """One entry an argument, so that a mismatch can be named. This reads all the data."""
+    """This reads all the data."""
     data, call = job.data, job.call
     entries = {
         "estimator": call.name,
-        "jaxmm version": jaxmm.__version__,
+        _VERSION: jaxmm.__version__,
         "precision": data.dtype.name,
         "number of data sets": str(len(data)),
     }
     if call.code is not None:
-        entries["the estimator's program"] = call.code
+        entries[_PROGRAM] = call.code
     # Leaving a keyword out is the same as passing its default.
-    for name, value in (keywords.defaults(call) | call.keywords).items():
-        entries |= _describe(name, value)
+    defaults = keywords.defaults(call)
+    entries |= _describe(defaults | call.keywords)
     entries |= {name: _digest([x]) for name, x in data.shared.items()}
     entries |= {name: _digest(stack) for name, stack in data.varying.items()}
     for name, value in job.shared_keywords.items():
@@ -55,10 +115,10 @@ def take_fingerprint(job: Job) -> Fingerprint:
         entries[name] = _as_text(float(value)) if is_number else _digest(jax.tree.leaves(value))
     for name, value in job.varying_keywords.items():
         entries[name] = _digest(jax.tree.leaves(value)) + " each"
-    return entries
+    return Fingerprint(entries, _describe({"options": None} | defaults))
 
 
-def differences(found: Fingerprint, expected: Fingerprint) -> str:
+def differences(found: Entries, expected: Entries) -> str:
     """The entries that differ, in words; empty if none does."""
     phrases = []
     for name in sorted(found.keys() | expected.keys()):
@@ -81,12 +141,16 @@ def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
             yield from _constants(inner)
 
 
-def _describe(name: str, value: Any) -> Fingerprint:
-    value = Options() if name == "options" and value is None else value
-    if isinstance(value, Options):
-        return {f"{name}.{field}": _as_text(x) for field, x in dataclasses.asdict(value).items()}
-    # Any other object's repr may hold its address. What it does shows in the program's digest.
-    return {name: _as_text(value)} if np.isscalar(value) else {}
+def _describe(values: dict[str, Any]) -> Entries:
+    entries: Entries = {}
+    for name, value in values.items():
+        value = Options() if name == "options" and value is None else value
+        if isinstance(value, Options):
+            entries |= {f"{name}.{k}": _as_text(x) for k, x in dataclasses.asdict(value).items()}
+        # Any other object's repr may hold its address. What it does shows in the program's digest.
+        elif np.isscalar(value):
+            entries[name] = _as_text(value)
+    return entries
 
 
 def _as_text(value: Any) -> str:

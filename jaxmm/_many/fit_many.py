@@ -1,7 +1,6 @@
 """Thousands of data sets in one call."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxmm._many.job import make_job
 from jaxmm._many.progress import is_wanted
 from jaxmm._many.results import describe_trouble
 from jaxmm._status import FitWarning
+from jaxmm._warning import warn
 
 
 def fit_many(
@@ -29,7 +29,7 @@ def fit_many(
     """Fit `estimator` to B data sets, in chunks, on all devices.
 
     Each data set gets the fit of a single call with the same keywords, to rounding error. A bad
-    one gets its `status` and NaN, and one `FitWarning` sums up those that are not `SUCCESS`.
+    one gets its `status` and NaN, and one `FitWarning` sums up the statuses and the doubts.
 
     Args:
         estimator: one of jaxmm's, or a function `(X, y, **keywords) -> Fit` that `vmap` accepts.
@@ -60,5 +60,5 @@ def fit_many(
     job = make_job(estimator, X, y, each, keywords)
     fits = running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):
-        warnings.warn(trouble, FitWarning, stacklevel=2)
+        warn(trouble, FitWarning)
     return fits

@@ -2,9 +2,11 @@
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxmm._fit import Fit
 from jaxmm._status import Status
+from jaxmm._summary import doubted
 
 _MOST_LISTED = 5
 
@@ -17,12 +19,16 @@ class Results:
         self.done = np.zeros(count, bool)
 
     def store(self, indices: np.ndarray, fits: Fit) -> None:
-        """Fits with fewer rows leave the rest at 0 and False, as masked rows are."""
+        """Fits with fewer rows leave the rest at 0 and False, as masked rows are.
 
-        def copy(whole: np.ndarray, part: np.ndarray) -> None:
-            whole[:, *(slice(size) for size in part.shape[1:])][indices] = part
-
-        jax.tree.map(copy, self.fit, fits)
+        An array that `fits` lacks, since an earlier release saved them, is NaN.
+        """
+        parts = {keystr(path): x for path, x in jax.tree.leaves_with_path(fits)}
+        for path, whole in jax.tree.leaves_with_path(self.fit):
+            if (part := parts.get(keystr(path))) is not None:
+                whole[:, *(slice(size) for size in part.shape[1:])][indices] = part
+            elif whole.dtype.kind == "f":
+                whole[indices] = np.nan
         self.done[indices] = True
 
 
@@ -31,15 +37,18 @@ def take(fits: Fit, indices: np.ndarray) -> Fit:
 
 
 def describe_trouble(fits: Fit) -> str | None:
-    """Each status other than SUCCESS, with the first few of the fits that have it."""
+    """Each status other than SUCCESS and each doubt, with the first few fits that have it."""
     status = np.asarray(fits.status)
-    if not status.any():
+    findings = [
+        (code, "no fit" if code.is_fault else "fitted", np.flatnonzero(status == code))
+        for code in map(Status, np.unique(status[status != 0]).tolist())
+    ] + [(doubt, "doubted", indices) for doubt, indices in doubted(fits).items()]
+    if not findings:
         return None
-    lines = [f"{fits.estimator}: {np.count_nonzero(status)} of {len(status)} fits need a look."]
-    for code in map(Status, np.unique(status[status != 0]).tolist()):
-        indices = np.flatnonzero(status == code)
+    count = len(np.unique(np.concatenate([indices for *_, indices in findings])))
+    lines = [f"{fits.estimator}: {count} of {len(status)} fits need a look."]
+    for finding, outcome, indices in findings:
         listed = ", ".join(map(str, indices[:_MOST_LISTED]))
         more = f" and {len(indices) - _MOST_LISTED} more" * (len(indices) > _MOST_LISTED)
-        outcome = "no fit" if code.is_fault else "fitted"
-        lines.append(f"{code.name}, {outcome} ({listed}{more}): {code.message}")
+        lines.append(f"{finding.name}, {outcome} ({listed}{more}): {finding.message}")
     return "\n".join(lines)

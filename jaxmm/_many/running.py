@@ -51,7 +51,8 @@ def _resume(
     if folder is None and not mesh.is_multi_process:
         return None
     fingerprint = take_fingerprint(job)
-    everyone = hosts.exchange(mesh, fingerprint | {"use of checkpoint": str(folder is not None)})
+    use = {"use of checkpoint": str(folder is not None)}
+    everyone = hosts.exchange(mesh, fingerprint.entries | use)
     for process, other in enumerate(everyone):
         if different := differences(other, everyone[0]):
             raise ValueError(

@@ -1,7 +1,6 @@
 """The one way from a call to a Fit."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,28 +8,37 @@ import jax
 from jax import Array
 
 from jaxmm import _data
+from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.pipeline import fit_arrays
-from jaxmm._fitting.request import Arguments, LossName, Settings
-from jaxmm._inputs.checks import check_call, check_model
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._inputs.checks import check_call
 from jaxmm._status import FitWarning, Status
+from jaxmm._warning import warn
 
 
-def estimate(name: str, loss: LossName, X: Any, y: Any, **keywords: Any) -> Fit:
+def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
     """Check the call, run the compiled fit and, unless it is traced, act on its status."""
-    model, keywords = check_model(name, loss, **keywords)
     settings, arguments = check_call(model, X, y, **keywords)
     # An explicit transfer, which jax.transfer_guard allows.
     arguments = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), arguments)
     program = _program(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))
     fit = with_names(program(arguments), _data.column_names(X))
     if not _data.is_traced(fit.status):
-        status = Status(int(jax.device_get(fit.status)))
-        if status.is_fault:
-            raise ValueError(status.message)
-        if status != Status.SUCCESS:
-            warnings.warn(f"{model.name}: {status.message}", FitWarning, stacklevel=3)
+        _report(fit)
     return fit
+
+
+def _report(fit: Fit) -> None:
+    """Raise if there is no fit, and warn of anything else that the user should know."""
+    code, flags = jax.device_get((fit.status, fit.doubts))
+    status, doubts = Status(int(code)), Doubt(int(flags))
+    if status.is_fault:
+        raise ValueError(status.message)
+    remarks = [status.message] * (status != Status.SUCCESS)
+    remarks += [f"Doubt.{doubt.name}: {doubt.message}" for doubt in doubts]
+    if remarks:
+        warn(f"{fit.estimator}: " + "\n".join(remarks), FitWarning)
 
 
 @functools.lru_cache(maxsize=24)

@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmm import _data
+from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._options import Options
@@ -59,6 +60,12 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
         return self
+
+    @property
+    def doubts_(self) -> Doubt:
+        """The reasons to distrust the fit; false if there is none."""
+        check_is_fitted(self)
+        return Doubt(int(np.asarray(self.fit_.doubts)))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")

@@ -20,6 +20,7 @@ class MMLasso(PenalizedMM):
         lam_: the λ used.
         scale_: the residual scale.
         outliers_: (n,), the flagged training rows.
+        doubts_: the `jaxmm.Doubt`s of the fit, of which `fit` warns.
         fit_: the whole `jaxmm.Fit`, for `summary()`, `jaxmm.plot` and `jaxmm.save`.
         n_features_in_, feature_names_in_: as everywhere in scikit-learn.
     """

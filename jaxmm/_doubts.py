@@ -1,0 +1,41 @@
+"""Reasons to distrust a fit that converged."""
+
+import enum
+
+
+class Doubt(enum.IntFlag):
+    """The bits of `Fit.doubts`. `Doubt(int(fit.doubts)).message` explains those that are set."""
+
+    RIVAL_FIT = 1
+    MANY_OUTLIERS = 2
+    POOR_FIT = 4
+    LAM_AT_EDGE = 8
+    UNCHECKED = 16
+
+    @property
+    def message(self) -> str:
+        """What each doubt is, and what to do about it; empty if there is none."""
+        return " ".join(_MESSAGES[doubt] for doubt in self)
+
+
+_MESSAGES = {
+    Doubt.RIVAL_FIT: (
+        "Another fit explains flagged rows, at some cost to the majority; if those rows are valid,"
+        ' pass Options(prefer="most_rows").'
+    ),
+    Doubt.MANY_OUTLIERS: (
+        "So many rows are flagged that the fit may have broken down; look at `fit.outliers`, and"
+        " leave out the rows known to be bad with `mask`."
+    ),
+    Doubt.POOR_FIT: (
+        "The fit is much worse than its scale; plot its residuals, and check it on other rows"
+        " before you use it."
+    ),
+    Doubt.LAM_AT_EDGE: (
+        "The best λ may lie beyond the grid; pass as `lam` a grid that goes on past `fit.lam`."
+    ),
+    Doubt.UNCHECKED: (
+        "The fit was saved by jaxmm 0.1, whose older search raised no doubts; refit to have it"
+        " checked."
+    ),
+}

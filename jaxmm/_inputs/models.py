@@ -1,0 +1,38 @@
+"""The keywords that define an estimator's objective. They shape its program, so none is traced."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxmm import _data
+from jaxmm._fitting.request import LossName, Model
+from jaxmm._inputs.checks import check_flag, require
+
+
+def check_q(q: Any) -> float:
+    return _constant(q, "q", "a positive number", lambda x: x > 0)
+
+
+def check_power(power: Any) -> float:
+    return _constant(power, "power", "a number of at least 0", lambda x: x >= 0)
+
+
+def elastic_net(name: str, loss: LossName, l1_ratio: Any) -> Model:
+    """At either end of `l1_ratio` it is a Lasso or a ridge."""
+    ratio = _constant(l1_ratio, "l1_ratio", "between 0 and 1", lambda x: 0 <= x <= 1)
+    return Model(name, loss, q=2 - ratio) if ratio in (0, 1) else Model(name, loss, l1_ratio=ratio)
+
+
+def trimmed(name: str, keep: Any, reweight: Any) -> Model:
+    share = _constant(keep, "keep", "between 0.5 and 1", lambda x: 0.5 <= x <= 1)
+    return Model(name, "trimmed", keep=share, reweight=check_flag(reweight, "reweight"))
+
+
+def _constant(x: Any, name: str, wanted: str, valid: Callable[[float], bool]) -> float:
+    if _data.is_traced(x):
+        raise ValueError(
+            f"{name} cannot be traced. Bind it with functools.partial, or mark it static."
+        )
+    array = _data.on_host(_data.as_numbers(x, name))
+    require(array.ndim == 0 and math.isfinite(array) and valid(float(array)), name, wanted, x)
+    return float(array)

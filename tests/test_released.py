@@ -1,0 +1,164 @@
+"""What users of jaxmm 0.1.0 wrote and saved keeps working. Never regenerate these files."""
+
+import dataclasses
+import inspect
+import json
+import pathlib
+import pickle
+import pkgutil
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmm
+from jaxmm import Doubt, _saving
+from jaxmm._many import fingerprint
+from jaxmm._many.results import Results
+from tests.test_many_support import assert_identical, launched, pick, record_chunks
+
+RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.1.0"
+INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+DATA = dict(np.load(RELEASED / "data.npz"))
+X, y = DATA["X"], DATA["y"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fits need a look:jaxmm.FitWarning")
+
+
+@pytest.mark.parametrize("name", INTERFACE["signatures"])
+def test_released_calls_still_bind(name):
+    found, released = pkgutil.resolve_name(name), INTERFACE["signatures"][name]
+    if released is None:
+        return
+    now = inspect.signature(found).parameters
+    kept = [[p.name, p.kind.name] for p in now.values() if p.name in dict(released)]
+    assert sorted(kept) == sorted(released)
+    positional = [key for key, kind in released if kind == "POSITIONAL_OR_KEYWORD"]
+    assert list(now)[: len(positional)] == positional
+    assert all(now[key].default is not inspect.Parameter.empty for key in now - dict(kept).keys())
+
+
+def test_fields_and_statuses_keep_their_places():
+    fit, released = jaxmm.load(RELEASED / "batch.npz"), INTERFACE["fields"]
+    assert [field.name for field in dataclasses.fields(fit)][: len(released)] == released
+    rebuilt = jaxmm.Fit(*(getattr(fit, name) for name in released))
+    assert "SUCCESS" in pick(rebuilt, 2).summary()
+    assert INTERFACE["statuses"].items() <= jaxmm.Status.__members__.items()
+
+
+@pytest.mark.parametrize(("name", "rows"), [("single", X[0]), ("batch", X)])
+def test_saved_fits_open_whole_and_are_unchecked(name, rows, tmp_path):
+    fit = jaxmm.load(RELEASED / f"{name}.npz")
+    leaves = jax.tree.leaves_with_path(fit)
+    arrays = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+    with np.load(RELEASED / f"{name}.npz") as archive:
+        stored = {key: x for key, x in archive.items() if key != "header"}
+    assert_identical({key: arrays[key] for key in stored}, stored)
+    np.testing.assert_allclose(fit.predict(rows), DATA[name], rtol=1e-12)
+    assert_identical(fit.doubts, np.full(fit.status.shape, Doubt.UNCHECKED, np.int32))
+    assert "UNCHECKED" in fit.summary()
+    jaxmm.save(tmp_path / "again.npz", fit)
+    assert_identical(jaxmm.load(tmp_path / "again.npz"), fit)
+
+
+def test_pickles_open():
+    objects = pickle.loads((RELEASED / "objects.pickle").read_bytes())
+    assert_identical(objects["fit"], jaxmm.load(RELEASED / "single.npz"))
+    assert objects["options"].outlier_cutoff == 4
+    assert hash(objects["options"]) == hash(dataclasses.replace(objects["options"]))
+    model = objects["regressor"]
+    np.testing.assert_allclose(model.predict(X[0]), objects["predictions"], rtol=1e-12)
+    assert model.doubts_ == Doubt.UNCHECKED
+    assert Doubt.UNCHECKED not in model.fit(X[0], y[0]).doubts_
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(RELEASED / "checkpoint", tmp_path / "run")
+
+
+def resume(folder, count):
+    with pytest.warns(jaxmm.FitWarning, match=f"{count} of the fits .* older search") as caught:
+        fits = jaxmm.fit_many(jaxmm.mm_lasso, X, y, checkpoint=folder)
+    assert {warning.filename for warning in caught} == {__file__}
+    return fits
+
+
+def split(folder, *parts):
+    """The folder as it would be had each of `parts` gone into a file of its own."""
+    [path] = folder.iterdir()
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays.pop("header").item())
+    path.unlink()
+    paths = [path.with_name(path.name.replace("00000000", f"{part[0]:08d}")) for part in parts]
+    for path, part in zip(paths, parts, strict=True):
+        text = json.dumps(header | {"data_sets": part}).encode()
+        np.savez(path, header=text, **{name: x[part] for name, x in arrays.items()})
+    return paths
+
+
+def test_a_checkpoint_resumes_with_a_warning(folder, monkeypatch):
+    [path], chunks = folder.iterdir(), record_chunks(monkeypatch)
+    fits, saved = resume(folder, 6), jaxmm.load(path)
+    assert chunks == [] and list(folder.iterdir()) == [path]
+    for name in ("coef", "intercept", "scale", "residuals", "path", "anchor", "doubts"):
+        assert_identical(getattr(fits, name), getattr(saved, name))
+
+
+def test_a_checkpoint_is_extended_and_resumed_again(folder, monkeypatch):
+    _, damaged = split(folder, [0, 1, 2], [3, 4])
+    damaged.write_bytes(b"PK")
+    chunks = record_chunks(monkeypatch)
+    with pytest.warns(UserWarning, match="damaged"):
+        fits = resume(folder, 3)
+    assert launched(chunks) == [3, 4, 5]
+    assert (fits.doubts & Doubt.UNCHECKED > 0).tolist() == [True] * 3 + [False] * 3
+    chunks.clear()
+    assert_identical(resume(folder, 3), fits)
+    assert chunks == []
+
+
+def test_a_checkpoint_outlives_new_options_and_new_defaults(folder, monkeypatch):
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Later(jaxmm.Options):
+        novelty: int = 1
+        max_steps: int = 77
+
+    monkeypatch.setattr(fingerprint, "Options", Later)
+    assert resume(folder, 6).coef.shape == (6, 10)
+    with pytest.raises(ValueError, match=r"differs in options.novelty \(None there, 2 here\)\."):
+        jaxmm.fit_many(jaxmm.mm_lasso, X, y, checkpoint=folder, options=Later(novelty=2))
+
+
+def test_an_array_that_old_chunks_lack_is_nan():
+    saved = jaxmm.load(RELEASED / "batch.npz")
+    results = Results(dataclasses.replace(pick(saved, 0), standard_errors=saved.coef[0]), 6)
+    results.store(np.arange(6), saved)
+    assert np.isnan(results.fit.standard_errors).all()
+    assert_identical(results.fit.coef, saved.coef)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"), [({"y": y + 1}, "y"), ({"rule": "1se"}, "rule"), ({"lam": 1}, "lam")]
+)
+def test_an_old_checkpoint_of_another_job_is_refused(folder, change, named):
+    with pytest.raises(ValueError, match=f"another job: it differs in {named}"):
+        jaxmm.fit_many(jaxmm.mm_lasso, **{"X": X, "y": y} | change, checkpoint=folder)
+
+
+def test_a_checkpoint_of_the_users_function_resumes(tmp_path):
+    def strict_lasso(X, y):
+        return estimator(X, y, rule="1se")
+
+    folder = shutil.copytree(RELEASED / "own_function", tmp_path / "run")
+    estimator = jaxmm.mm_lasso
+    with pytest.warns(jaxmm.FitWarning, match="make sure that you have not changed it"):
+        fits = jaxmm.fit_many(strict_lasso, X[:2], y[:2], checkpoint=folder)
+    for path in folder.iterdir():
+        saved, header = _saving.read(path)
+        assert_identical(fits.coef[header["data_sets"]], saved.coef)
+    estimator = jaxmm.mm_ridge
+    with pytest.raises(ValueError, match="holds fits of mm_lasso, not of mm_ridge"):
+        jaxmm.fit_many(strict_lasso, X[:2], y[:2], checkpoint=folder)
