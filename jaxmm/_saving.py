@@ -14,40 +14,10 @@ import numpy as np
 
 from jaxmm import _data
 from jaxmm._fit import Anchor, Fit, Path, unchecked
+from jaxmm._layout import ARRAYS, REQUIRED
 
 _FORMAT = "jaxmm.Fit"
 _VERSION = 2
-
-# Each array's kind of dtype, and its axes after those of the batch. The format is spelled out, not
-# read off the classes, so that a change to them cannot change it unnoticed.
-_REQUIRED = {
-    "coef": ("f", "p"),
-    "intercept": ("f", ""),
-    "scale": ("f", ""),
-    "lam": ("f", ""),
-    "residuals": ("f", "n"),
-    "weights": ("f", "n"),
-    "outliers": ("b", "n"),
-    "mask": ("b", "n"),
-    "status": ("i", ""),
-    "n_iter": ("i", ""),
-    "column_scales": ("f", "p"),
-    "path.lams": ("f", "L"),
-    "path.coefs": ("f", "Lp"),
-    "path.intercepts": ("f", "L"),
-    "anchor.x": ("f", "3p"),
-    "anchor.y": ("f", "3"),
-}
-# These may be None in a Fit. One more of them needs no new version of the format.
-_OPTIONAL = {
-    "c1": ("f", ""),
-    "standard_errors": ("f", "p"),
-    "intercept_error": ("f", ""),
-    "path.cv_loss": ("f", "L"),
-    "path.cv_se": ("f", "L"),
-    "doubts": ("i", ""),
-}
-_ARRAYS = _REQUIRED | _OPTIONAL
 
 
 class DamagedFileError(ValueError):
@@ -108,7 +78,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
 def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     """What the header says of `fit`, and its arrays by name."""
     arrays = {}
-    for name in _ARRAYS:
+    for name in ARRAYS:
         part, _, field = name.rpartition(".")
         if (value := getattr(getattr(fit, part) if part else fit, field)) is not None:
             arrays[name] = np.asarray(value)
@@ -126,14 +96,14 @@ def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
 def _put_together(
     description: dict[str, Any], archive: zipfile.ZipFile, version: int, prefix: str = ""
 ) -> Fit:
-    known = [name for name in description["arrays"] if name in _ARRAYS]
+    known = [name for name in description["arrays"] if name in ARRAYS]
     arrays = {name: _read_array(archive, prefix + name) for name in known}
     names, pilot = description["feature_names"], description["pilot"]
     _check_layout(arrays, names)
     if version == 1:
         arrays["doubts"] = unchecked(arrays["status"])
     parts: dict[str, dict[str, Any]] = {"": {}, "path": {}, "anchor": {}}
-    for name in _ARRAYS:
+    for name in ARRAYS:
         part, _, field = name.rpartition(".")
         parts[part][field] = arrays.get(name)
     return Fit(
@@ -148,12 +118,12 @@ def _put_together(
 
 def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
     """Run before writing too, so that `save` never leaves a file that `load` refuses."""
-    if missing := sorted(_REQUIRED.keys() - arrays.keys()):
+    if missing := sorted(REQUIRED.keys() - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
     batch = arrays["status"].shape
     sizes = {"3": 3} if names is None else {"3": 3, "p": len(names)}
     for name, x in arrays.items():
-        kind, axes = _ARRAYS[name]
+        kind, axes = ARRAYS[name]
         for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
             sizes.setdefault(axis, size)
         if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):

@@ -11,9 +11,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 # Through the environment, so that workers and subprocesses inherit them. Set XLA_FLAGS yourself
 # to test optimised code.
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+_CACHES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(_CACHES.name, "jax"))
+# Never the user's folder. For quick reruns set JAXMM_CACHE=off and JAX_COMPILATION_CACHE_DIR.
+if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("JAXMM_CACHE") != "off":
+    os.environ["JAXMM_CACHE"] = os.path.join(_CACHES.name, "jaxmm")
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

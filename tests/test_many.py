@@ -9,9 +9,18 @@ import pytest
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._many import program
+from jaxmm._many import planning, program
+from jaxmm._many.group import Group
 from jaxmm._many.job import make_job
-from tests.test_many_support import N, P, assert_identical, assert_same_fit, draw, pick
+from tests.test_many_support import (
+    N,
+    P,
+    assert_identical,
+    assert_same_fit,
+    compilations,
+    draw,
+    pick,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmm.FitWarning")
 
@@ -41,10 +50,11 @@ def test_company_and_place_in_a_chunk_change_no_bit(fits):
     assert_identical(jaxmm.fit_many(jaxmm.mm_lasso, X[order], y[order]), pick(fits, order))
 
 
-def test_another_number_of_data_sets_compiles_nothing(fits):
-    before = program.fit_chunk._cache_size()
-    jaxmm.fit_many(functools.partial(jaxmm.mm_lasso), X[:2], y[:2])
-    assert program.fit_chunk._cache_size() == before
+def test_another_number_of_data_sets_or_a_nearby_shape_compiles_nothing(fits):
+    with compilations() as compiled:
+        jaxmm.fit_many(functools.partial(jaxmm.mm_lasso), X[:2], y[:2])
+        jaxmm.fit_many(jaxmm.mm_lasso, X[:3, 1:, 1:], y[:3, 1:])
+    assert compiled == []
 
 
 def test_a_list_is_padded_and_masked():
@@ -113,10 +123,22 @@ def test_shared_fold_labels_may_name_many_folds_and_skip_masked_rows():
     labels, mask = np.arange(N) // 2 * 1.0, np.arange(N) < N - 2
     labels[-1] = np.nan
     job = make_job(jaxmm.mm_lasso, X, y, None, {"folds": labels, "mask": mask})
-    assert program.outline(job, {}, N).coef.shape == (P,)
-    passed = np.array(job.call.keywords["folds"])
+    assert program.outline(job, job.shared(), N).coef.shape == (P,)
+    assert job.call.keywords == {}  # or the labels would be compiled in, and cached
+    folds = job.shared()["folds"]
+    assert folds.count == len(set(zip(folds.labels[mask], labels[mask], strict=True))) == 14
+    assert set(folds.labels[mask]) == set(range(14))
+    own = make_job(lambda X, y, mask, folds: None, X, y, None, {"folds": labels, "mask": mask})
+    passed = np.array(own.call.keywords["folds"])
     np.testing.assert_array_equal(passed[mask], labels[mask].astype(str))
     assert len(set(passed)) == 14
+
+
+def test_shared_fold_labels_give_the_single_calls():
+    labels = np.tile(list("abc"), N // 3)
+    many = jaxmm.fit_many(jaxmm.mm_lasso, X[0], y[0] * [[1], [-2]], folds=labels)
+    for i, factor in enumerate([1, -2]):
+        assert_same_fit(pick(many, i), jaxmm.mm_lasso(X[0], factor * y[0], folds=labels))
 
 
 def test_each_gives_every_data_set_its_own_keywords(fits):
@@ -135,10 +157,9 @@ def test_a_start_survives_large_offsets(fits):
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 def test_devices_do_not_wait_for_each_other():
     job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), program.make_mesh(None)
-    inputs = program.place(job.varying(np.zeros(32 * mesh.size, int), N), mesh, program.SPLIT)
-    with jax.set_mesh(mesh):
-        compiled = program.fit_chunk.lower(job.call, mesh, {}, *inputs).compile()
-    assert compiled.output_shardings.coef.shard_shape((32 * mesh.size, P)) == (32, P)
+    shape = planning.padded_shape(job, N, len(X))
+    compiled, size, _ = Group(job, mesh, np.arange(len(X)), N, shape).plan(None)
+    assert compiled.output_shardings.coef.shard_shape((size * mesh.size, 8)) == (size, 8)
     text = compiled.as_text()
     assert " while(" in text
     assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", text)

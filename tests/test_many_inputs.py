@@ -66,7 +66,7 @@ def test_square_responses_need_a_list_or_a_frame():
 def test_a_shared_x_is_held_once():
     job = make_job(jaxmm.mm_lasso, X[0], y, None, {})
     assert np.shares_memory(job.shared()["X"].values, X)
-    assert job.varying(np.arange(4), N)[0].keys() == {"y", "mask"}
+    assert job.varying(np.arange(4), N)[0].keys() == {"y"}
 
 
 def test_a_memory_mapped_stack_is_read_a_chunk_at_a_time(tmp_path):
@@ -178,6 +178,7 @@ def test_data_sets_too_short_to_trace_join_longer_ones(monkeypatch):
 @pytest.mark.parametrize("in_turn", [True, False], ids=["cpu", "accelerator"])
 def test_chunks_keep_to_the_budget(monkeypatch, in_turn):
     monkeypatch.setattr(planning, "_solves_in_turn", lambda device: in_turn)
+    monkeypatch.setattr(planning, "usable_cores", lambda: 2)
     chunks = record_chunks(monkeypatch)
     Xs, ys = draw(101)
     sizes = []
@@ -190,15 +191,10 @@ def test_chunks_keep_to_the_budget(monkeypatch, in_turn):
     assert 1 == sizes[0] < sizes[1] < sizes[2]
 
     job, mesh = make_job(screen, Xs, ys, None, {}), program.make_mesh(jax.devices()[:1])
-    inputs = program.place(job.varying(np.arange(sizes[1]), N), mesh, program.SPLIT)
-    used = program.fit_chunk.lower(job.call, mesh, {}, *inputs).compile().memory_analysis()
+    entry = job.varying(np.array([0]), N)
+    used = program.compile_chunk(job.call, mesh, {}, entry, sizes[1]).memory_analysis()
     traffic = used.argument_size_in_bytes + used.output_size_in_bytes
     assert used.temp_size_in_bytes + 2 * traffic <= 5e4
-
-
-def test_the_default_budget_is_half_of_the_free_memory():
-    gpu = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 900, "bytes_in_use": 100})
-    assert planning._default_budget(gpu) == 400
 
 
 class Terminal(io.StringIO):

@@ -1,5 +1,6 @@
 """What the tests of `fit_many` share, and the processes that they start."""
 
+import contextlib
 import os
 import pathlib
 import subprocess
@@ -91,6 +92,22 @@ def record_chunks(monkeypatch):
 
     monkeypatch.setattr(planning, "deal", recording)
     return chunks
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that collects the name of each program, however small, that goes to the compiler."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def launched(chunks):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmm
-from jaxmm import _saving
+from jaxmm import _layout
 from tests.test_many_support import assert_identical, draw, screen
 
 VERSION_1 = pathlib.Path(__file__).parent / "data" / "fit_v1.npz"
@@ -50,7 +50,7 @@ def test_the_version_1_file_opens(fit):
 def test_every_array_of_a_fit_is_in_the_format(fit):
     leaves = jax.tree.leaves_with_path(dataclasses.replace(fit, pilot=None))
     names = {jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves}
-    assert names == set(_saving._ARRAYS)
+    assert names == set(_layout.ARRAYS)
 
 
 def test_a_fresh_fit_comes_back_and_predicts_alike(path):

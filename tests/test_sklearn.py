@@ -1,6 +1,6 @@
 """The scikit-learn regressors and the scorer.
 
-Most data sets here have at most 64 rows and 16 columns, so that they share one compilation.
+Most data sets here have one of a few shapes, so that they share their compilations.
 """
 
 import inspect
@@ -36,7 +36,6 @@ import jaxmm
 import jaxmm.sklearn
 from jaxmm.sklearn import AdaptiveMMLasso, MMLasso, MMRegression, tau_scorer
 from jaxmm.sklearn._folds import as_folds
-from jaxmm.sklearn._padding import fit_padded
 
 REGRESSORS = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
 # The other classes add only keywords, and checking them all takes some twenty compilations.
@@ -114,31 +113,6 @@ def test_no_padding_shows_in_the_fit(model):
     assert model.fit_.path.coefs.shape[1] == model.fit_.pilot.path.coefs.shape[1] == 7
 
 
-class Called(Exception):
-    pass
-
-
-def padded_call(n, p, **keywords):
-    """The arguments that an estimator gets, caught before anything compiles."""
-
-    def spy(X, y, **keywords):
-        raise Called(keywords | {"X": X})
-
-    with pytest.raises(Called) as called:
-        fit_padded(spy, np.ones((n, p)), np.ones(n), **keywords)
-    return called.value.args[0]
-
-
-def test_nearby_shapes_share_a_compilation():
-    def padded_shape(n, p, **keywords):
-        return padded_call(n, p, **keywords)["X"].shape
-
-    assert padded_shape(47, 3, lam=None) == padded_shape(48, 11, lam=None)
-    assert padded_shape(143, 486, lam=None) == padded_shape(180, 486, lam=None) == (192, 486)
-    assert padded_shape(10, 3)[1] == 3
-    assert all(n <= padded_shape(n, 50)[0] <= 1.125 * n for n in (512, 513, 1025, 99_999))
-
-
 def test_unpenalised_regressor_fits_few_rows():
     X, y = sample(n=30, p=4)
     model = MMRegression().fit(X, y)
@@ -193,11 +167,9 @@ def test_random_state_draws_the_folds():
 
 
 def test_penalty_weights_are_padded_with_their_columns():
-    weights = [1, 0, 2, np.inf, 1]
-    call = padded_call(60, 5, lam=None, penalty_weights=weights)
-    np.testing.assert_array_equal(call["penalty_weights"], weights + [1] * 11)
-    np.testing.assert_array_equal(call["X"].any(axis=0), np.arange(16) < 5)
     X, y = sample(p=5)
+    model = MMLasso(penalty_weights=[1, 0, 2, np.inf, 1]).fit(X, y)
+    assert model.coef_[1] != 0 and model.coef_[3] == 0
     with pytest.raises(ValueError, match=r"5 numbers.*\(4,\)"):
         MMLasso(penalty_weights=np.ones(4)).fit(X, y)
 

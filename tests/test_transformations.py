@@ -13,7 +13,6 @@ from samples import CORE, FAMILY, TALL, estimator, linear
 import jaxmm
 from jaxmm import Status
 from jaxmm._fitting import pipeline
-from jaxmm._programs import calling
 
 
 def traceable(name):
@@ -67,17 +66,7 @@ def test_new_values_of_lam_and_key_need_no_new_trace(monkeypatch):
         fit = jaxmm.mm_lasso(X + 1, y, lam=lam, key=jax.random.key(1))
         assert fit.lam == lam and fit.scale != first.scale
     with pytest.raises(TypeError, match="not callable"):
-        jaxmm.mm_lasso(X[:-1], y[:-1], lam=1.0)
-
-
-def test_programs_unused_for_long_are_freed():
-    X, y, _ = linear()
-    jaxmm.mm_lasso(X, y)
-    live = jax.devices()[0].client.live_executables
-    before = len(live())
-    for shapes in range(24):  # stand-ins, since real ones would take minutes to compile
-        calling._program(None, shapes)
-    assert len(live()) < before
+        jaxmm.mm_lasso(np.tile(X, (7, 1)), np.tile(y, 7), lam=1.0)
 
 
 def test_a_call_repeats_exactly():

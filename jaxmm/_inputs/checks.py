@@ -3,6 +3,7 @@
 Traced values pass here, and are checked by `faults`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,15 @@ from jaxmm._fitting.request import (
 from jaxmm._options import Options
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CountedFolds:
+    """Fold labels that `check_folds` has passed. They may be traced, as their count is known."""
+
+    count: int = dataclasses.field(metadata={"static": True})
+    labels: Any
 
 
 def check_call(
@@ -80,7 +90,7 @@ def check_call(
     if model.q is None:
         _check_determined(model, n if rows is None else int(rows.sum()), p + fit_intercept)
     elif _needs_folds(model, lam, scale, init):
-        n_folds, labels = _check_folds(folds, repeats, n, rows)
+        n_folds, labels = check_folds(folds, repeats, n, rows)
     settings = Settings(model, n_folds, int(repeats), rule, standardize, fit_intercept, options)
     return settings, Arguments(
         X, y, mask, lam, _check_key(key), labels, scale, init, c1, penalty_weights
@@ -196,7 +206,7 @@ def _needs_folds(model: Model, lam: Any, scale: Any, init: Any) -> bool:
     return not model.is_s_ridge and (init is None or (model.loss == "mm" and scale is None))
 
 
-def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
+def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
     """The number of folds, and their labels from 0 if the user gave any."""
     n_rows = n if rows is None else int(rows.sum())
     if _data.is_integer(folds):
@@ -206,13 +216,16 @@ def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> t
                 f"X has {n_rows} usable rows, too few for folds={folds}. Add rows or lower `folds`."
             )
         return int(folds), None
+    if isinstance(folds, CountedFolds):
+        _check_unrepeated(repeats)
+        return folds.count, folds.labels
     labels = folds if _data.is_traced(folds) else np.asarray(jax.device_get(folds))
     if np.shape(labels) != (n,):
         raise ValueError(
             f"folds must be a count, static under jit, or {n} labels, one a row; it has shape"
             f" {np.shape(labels)}."
         )
-    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)
+    _check_unrepeated(repeats)
     if _data.is_traced(labels):
         require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
         return TRACED_FOLDS, labels.astype(jnp.int32)
@@ -226,3 +239,7 @@ def _check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> t
             " to train on. Spread the rows over at least two folds."
         )
     return len(sizes), codes
+
+
+def _check_unrepeated(repeats: int) -> None:
+    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)

@@ -6,8 +6,9 @@ from typing import Any
 
 from jaxmm._fit import Fit
 from jaxmm._fitting.request import ArrayLike
-from jaxmm._many import planning, program, running
+from jaxmm._many import program, running
 from jaxmm._many.job import make_job
+from jaxmm._many.memory import check_memory
 from jaxmm._many.progress import is_wanted
 from jaxmm._many.results import describe_trouble
 from jaxmm._status import FitWarning
@@ -26,7 +27,7 @@ def fit_many(
     memory: float | None = None,
     **keywords: Any,
 ) -> Fit:
-    """Fit `estimator` to B data sets, in chunks, on all devices.
+    """Fit `estimator` to B data sets, in chunks, on all devices and CPU cores.
 
     Each data set gets the fit of a single call with the same keywords, to rounding error. A bad
     one gets its `status` and NaN, and one `FitWarning` sums up the statuses and the doubts.
@@ -56,7 +57,7 @@ def fit_many(
     """
     if not (checkpoint is None or (isinstance(checkpoint, str | os.PathLike) and checkpoint)):
         raise ValueError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
-    planning.check_memory(memory)
+    check_memory(memory)
     job = make_job(estimator, X, y, each, keywords)
     fits = running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxmm import _data
+from jaxmm._inputs import padding
+from jaxmm._inputs.checks import CountedFolds, check_folds
 from jaxmm._many import datasets, keywords, labels
 from jaxmm._many.datasets import DataSets
 from jaxmm._many.keywords import Call
@@ -24,25 +26,35 @@ class Job:
     shared_keywords: Arrays
     varying_keywords: Arrays
 
+    @property
+    def shares_design(self) -> bool:
+        """Whether all data sets have the same X and rows, so that a chunk factorises it once."""
+        return self.call.is_ours and "X" in self.data.shared and "mask" not in self.data.varying
+
     def shared(self) -> Arrays:
         """The arguments that all data sets have in common, held once."""
         return self._rounded(self.shared_keywords) | self._shared_data
 
     @functools.cached_property
     def _shared_data(self) -> Arrays:
-        arrays = {}
-        for name in self.data.shared.keys() & {"X", "y"}:
-            x = self.data.shared[name]
+        data, arrays = self.data, {}
+        for name in data.shared.keys() & {"X", "y"}:
+            x = data.shared[name]
             # A NaN faults the data sets that keep its row, and must not move the others' origin.
-            rows = self.data.rows_in_use() & np.isfinite(x).reshape(len(x), -1).all(axis=1)
-            _data.check_range(x, name, rows, self.data.dtype)
+            rows = data.rows_in_use() & np.isfinite(x).reshape(len(x), -1).all(axis=1)
+            _data.check_range(x, name, rows, data.dtype)
             arrays[name] = self._converted(x, rows)
+        if self.shares_design:
+            arrays["mask"] = data.rows(0)
+        if self.call.is_ours and "folds" in data.shared:
+            rows = data.rows_in_use()
+            arrays["folds"] = CountedFolds(*check_folds(data.shared["folds"], 1, len(rows), rows))
         return arrays
 
     def varying(self, indices: np.ndarray, length: int) -> tuple[Arrays, np.ndarray]:
         """The other arguments, stacked and padded to `length` rows, and the faults found in them.
 
-        An index of -1 stands for a filler, whose rows are all masked so that it is soon fitted.
+        An index of -1 stands for a filler, which has no rows or is NaN, so that it is soon fitted.
         """
         entries = {i: self._entry(i, length) for i in set(indices.tolist())}
         return jax.tree.map(lambda *xs: np.stack(xs), *(entries[i] for i in indices.tolist()))
@@ -52,19 +64,21 @@ class Job:
         index = max(index, 0)
         rows, fault = data.rows(index)[:length], Status.SUCCESS
         own = jax.tree.map(lambda x: x[index], self.varying_keywords)
-        arrays = self._rounded(own)
+        by_row = {}
         for name in data.varying.keys() & {"X", "y"}:
             x = data.varying[name][index][:length]
             if not _is_in_range(x, rows, data.dtype):
                 fault = Status.OUT_OF_RANGE
-            arrays[name] = self._converted(_padded(x, length), _padded(rows, length))
+            by_row[name] = self._converted(x, rows)
+        if "folds" in data.varying:
+            by_row["folds"] = _data.label_codes(data.varying["folds"][index][:length], rows)
+        if (self.call.is_ours or data.needs_mask) and not self.shares_design:
+            by_row["mask"] = rows & (not filler)
+        arrays = self._rounded(own) | padding.pad(by_row, (length, data.n_columns))
         if self.call.is_ours and (init := (self.shared_keywords | own).get("init")):
             arrays |= self._rounded({"init": _centred_start(init, self._shared_data | arrays)})
-        if "folds" in data.varying:
-            codes = _data.label_codes(data.varying["folds"][index][:length], rows)
-            arrays["folds"] = _padded(codes, length)
-        if self.call.is_ours or data.needs_mask:
-            arrays["mask"] = _padded(rows & (not filler), length)
+        if filler and self.shares_design:
+            arrays = jax.tree.map(_blank, arrays)
         return arrays, np.int32(fault)
 
     def _converted(self, x: np.ndarray, rows: np.ndarray) -> Any:
@@ -94,7 +108,7 @@ def make_job(
     call, shared, varying = keywords.split(estimator, given, each)
     data = datasets.collect(keywords.count_entries(varying), X=X, y=y, mask=mask, folds=folds)
     labels.check_codes(data)
-    if "folds" in data.shared:
+    if "folds" in data.shared and not call.is_ours:
         constant = labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
     return Job(call, data, shared, varying)
@@ -117,7 +131,5 @@ def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:
     return True
 
 
-def _padded(x: np.ndarray, length: int) -> np.ndarray:
-    if len(x) == length:
-        return x
-    return np.concatenate([x, np.zeros((length - len(x), *x.shape[1:]), x.dtype)])
+def _blank(x: np.ndarray) -> np.ndarray:
+    return np.full_like(x, np.nan) if x.dtype.kind == "f" else x

@@ -28,6 +28,10 @@ class Call:
     key_impl: Any  # keys travel as plain integers, which NumPy can hold
     code: str | None = None  # for a function of the user's, a digest of what it computes now
 
+    def __repr__(self) -> str:
+        """The same in every process, unlike that of a function."""
+        return f"Call{self.name, self.static, self.key_impl, self.code}"
+
     @property
     def name(self) -> str:
         return getattr(self.estimator, "__name__", type(self.estimator).__name__)
@@ -41,6 +45,10 @@ class Call:
         """Whether this is one of jaxmm's estimators, not a function around one."""
         module = getattr(self.estimator, "__module__", None) or ""
         return module.startswith("jaxmm.") and not hasattr(self.estimator, "__wrapped__")
+
+    @property
+    def is_penalised(self) -> bool:
+        return "lam" in inspect.signature(self.estimator).parameters
 
     def __call__(self, X: Any, y: Any, **arrays: Any) -> Fit:
         if "key" in arrays:

@@ -8,7 +8,7 @@ from jaxmm._many.datasets import DataSets, naming_data_set
 
 
 def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
-    """Labels that all data sets share. They are compiled in, so there can be any number."""
+    """Shared labels for a function of the user's. They are compiled in, so it can count them."""
     text = labels.astype(str)
     # The estimator cannot see a traced mask, and would count a masked row's label as a fold.
     return tuple(np.where(rows, text, text[np.argmax(rows)]).tolist())

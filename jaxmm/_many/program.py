@@ -1,6 +1,5 @@
 """The compiled computation: `vmap` on each device, and `shard_map` over the devices."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +7,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 
 from jaxmm._fit import Fit
 from jaxmm._fitting.results import void_if_faulty
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.keywords import Call
+from jaxmm._programs import cache
 
 _AXIS = "data_sets"
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
@@ -39,7 +40,23 @@ def make_mesh(devices: Sequence[Any] | None) -> Mesh:
     return Mesh(np.array(sorted(devices, key=lambda device: device.process_index)), (_AXIS,))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def compile_chunk(call: Call, mesh: Mesh, shared: Arrays, entry: Any, size: int) -> Compiled:
+    """`fit_chunk` for `size` data sets a device, each shaped like the one in `entry`."""
+
+    def abstract(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, spec))
+
+    arguments = (
+        jax.tree.map(lambda x: abstract(x.shape, x.dtype, WHOLE), shared),
+        *jax.tree.map(lambda x: abstract((mesh.size * size, *x.shape[1:]), x.dtype, SPLIT), entry),
+    )
+    on_disk = call.is_ours and not mesh.is_multi_process
+    with jax.set_mesh(mesh):  # in place of any mesh that the caller has set
+        return cache.program(
+            fit_chunk, (call, mesh), arguments, tuple(mesh.devices), on_disk=on_disk
+        )
+
+
 def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array) -> Fit:
     """Fit the data sets of `varying`, whose leading axis is split over `mesh`.
 
@@ -65,6 +82,8 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
 def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     """Put this host's part of `arrays` on its devices."""
     sharding = NamedSharding(mesh, spec)
+    if not mesh.is_multi_process:
+        return jax.device_put(arrays, sharding)
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), arrays)
 
 

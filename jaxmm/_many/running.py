@@ -1,9 +1,7 @@
 """The run of a job: resume, fit what is left chunk by chunk, and keep what is done."""
 
 import os
-from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -11,17 +9,17 @@ from jaxmm._fit import Fit, with_names
 from jaxmm._many import hosts, planning, program
 from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
+from jaxmm._many.group import Chunk, Group
 from jaxmm._many.job import Arrays, Job
+from jaxmm._many.overlap import run_overlapped
 from jaxmm._many.progress import progress_bar
-from jaxmm._many.results import Results, take
-
-Chunk = tuple[np.ndarray, Fit]  # the indices of some data sets, and their fits
+from jaxmm._many.results import Results
 
 
 def run(
     job: Job,
     mesh: Mesh,
-    memory: float | None,
+    budget: float | None,
     folder: str | os.PathLike[str] | None,
     show_progress: bool,
 ) -> Fit:
@@ -29,15 +27,23 @@ def run(
     results = Results(program.outline(job, shared, int(job.data.lengths.max())), count)
     job = with_code_digest(job, shared)
     checkpoint = _resume(job, mesh, folder, results)
-    launches = _launch(job, shared, mesh, memory, ~results.done)
     shown = show_progress and hosts.is_first(mesh)
     try:
         with progress_bar(shown, job.call.name, int(results.done.sum()), count) as advance:
-            for indices, fits in map(_fetch, _one_ahead(launches)):
-                results.store(indices, fits)
+
+            def keep(chunk: Chunk) -> None:
+                results.store(*chunk)
                 if checkpoint:
                     checkpoint.write_if_due()
-                advance(len(indices))
+                advance(len(chunk[0]))
+
+            lengths = _padded_lengths(job, shared)
+            for length in np.unique(lengths[~results.done]).tolist():
+                alike = lengths == length
+                shape = planning.padded_shape(job, length, int(alike.sum()))
+                group = Group(job, mesh, np.flatnonzero(alike & ~results.done), length, shape)
+                plan = group.plan(budget)
+                run_overlapped(group.tasks(plan), plan.threads, keep)
     finally:  # after Ctrl-C too
         if checkpoint:
             checkpoint.write()
@@ -69,11 +75,7 @@ def _resume(
     return checkpoint if hosts.is_first(mesh) else None
 
 
-def _launch(
-    job: Job, shared: Arrays, mesh: Mesh, memory: float | None, pending: np.ndarray
-) -> Iterator[Chunk]:
-    """Start the fits of one chunk after another, without waiting for them."""
-
+def _padded_lengths(job: Job, shared: Arrays) -> np.ndarray:
     def is_allowed(length: int) -> bool:
         # Too few rows raise when they are the arrays' length, but set a status under a mask.
         try:
@@ -82,32 +84,4 @@ def _launch(
             return False
         return True
 
-    padded = planning.padded_lengths(job.data.lengths, job.data.n_columns, is_allowed)
-    is_local = [device.process_index == jax.process_index() for device in mesh.devices]
-    on_devices = program.place(shared, mesh, program.WHOLE)
-    for length in np.unique(padded[pending]).tolist():
-        indices = np.flatnonzero(pending & (padded == length))
-        size = planning.chunk_size(job, shared, length, len(indices), mesh, memory)
-        for chunk in planning.deal(indices, mesh.size, min(hosts.exchange(mesh, size))):
-            inputs = program.place(
-                job.varying(chunk[is_local].ravel(), length), mesh, program.SPLIT
-            )
-            with jax.set_mesh(mesh):  # in place of any mesh that the caller has set
-                fits = program.fit_chunk(job.call, mesh, on_devices, *inputs)
-            yield chunk.ravel(), fits
-
-
-def _one_ahead(launches: Iterator[Chunk]) -> Iterator[Chunk]:
-    """Each chunk once the next is launched, so that the devices work while the host does."""
-    current = next(launches, None)
-    while current is not None:
-        try:
-            following = next(launches, None)
-        finally:  # a failed launch must not cost the chunk before it
-            yield current
-        current = following
-
-
-def _fetch(chunk: Chunk) -> Chunk:
-    indices, fits = chunk
-    return indices[indices >= 0], take(jax.device_get(fits), indices >= 0)
+    return planning.padded_lengths(job.data.lengths, job.data.n_columns, is_allowed)

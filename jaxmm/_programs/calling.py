@@ -1,10 +1,12 @@
 """The one way from a call to a Fit."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxmm import _data
@@ -12,21 +14,73 @@ from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.pipeline import fit_arrays
 from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._inputs import padding
 from jaxmm._inputs.checks import check_call
+from jaxmm._programs import cache, lapack
+from jaxmm._programs.buckets import bucket
 from jaxmm._status import FitWarning, Status
 from jaxmm._warning import warn
+
+# A smaller matrix is factorised no sooner by several threads.
+_SIDE_WORTH_THREADS = 512
 
 
 def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
     """Check the call, run the compiled fit and, unless it is traced, act on its status."""
-    settings, arguments = check_call(model, X, y, **keywords)
-    # An explicit transfer, which jax.transfer_guard allows.
-    arguments = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), arguments)
-    program = _program(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))
-    fit = with_names(program(arguments), _data.column_names(X))
+    given = {"X": X, "y": y, **keywords}
+    arrays = [x for x in jax.tree.leaves(given) if isinstance(x, Array)]
+    if _is_plain(arrays):
+        device = next((d for x in arrays if x.committed for d in x.devices()), None)
+        on_host = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
+        fit = _fit_padded(*check_call(model, **on_host), device)
+    else:
+        fit = _fit_as_given(*check_call(model, **given))
+    fit = with_names(fit, _data.column_names(X))
     if not _data.is_traced(fit.status):
         _report(fit)
     return fit
+
+
+def _is_plain(arrays: list[Array]) -> bool:
+    """Whether the call is eager and on one device, so that we may run a program of our own."""
+    if _data.is_traced(arrays) or jax.config.values["jax_disable_jit"]:
+        return False
+    # Under jit even a constant is traced, although no argument may be.
+    if _data.is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return len({device for x in arrays if x.committed for device in x.devices()}) <= 1
+
+
+def _to_host(x: Any) -> Any:
+    """JAX's arrays as NumPy's, on which the checks and casts compile nothing."""
+    if type(x) is tuple:
+        return tuple(map(_to_host, x))
+    return _data.on_host(x) if isinstance(x, Array) else x
+
+
+def _fit_padded(settings: Settings, arguments: Arguments, device: Any) -> Fit:
+    """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
+    shape = arguments.X.values.shape
+    padded = padding.pad(arguments._asdict(), bucket(shape, penalised=settings.model.q is not None))
+    arguments = jax.device_put(Arguments(**padded), device)
+    [runs_on] = arguments.mask.devices()
+    program = cache.program(fit_arrays, (settings,), (arguments,), (runs_on,))
+    is_small = runs_on.platform == "cpu" and min(shape) < _SIDE_WORTH_THREADS
+    with lapack.one_thread() if is_small else contextlib.nullcontext():
+        fit = jax.block_until_ready(program(arguments))
+    return _on_device(padding.trim(fit, shape), device)
+
+
+def _fit_as_given(settings: Settings, arguments: Arguments) -> Fit:
+    arguments = _on_device(arguments, None)
+    return _jitted(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))(arguments)
+
+
+def _on_device(arrays: Any, device: Any) -> Any:
+    """Move those that are on the host, by an explicit transfer, which jax.transfer_guard allows."""
+    leaves, tree = jax.tree.flatten(arrays)
+    moved = iter(jax.device_put([x for x in leaves if not isinstance(x, Array)], device))
+    return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
 
 
 def _report(fit: Fit) -> None:
@@ -41,11 +95,7 @@ def _report(fit: Fit) -> None:
         warn(f"{fit.estimator}: " + "\n".join(remarks), FitWarning)
 
 
-@functools.lru_cache(maxsize=24)
-def _program(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
-    """A `jit` for each signature, so that the least recently used can be freed.
-
-    A program holds 1,000 to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
-    One `jit` for all would keep every program, and a loop over some fifty shapes would crash.
-    """
+@functools.lru_cache(maxsize=cache.MOST_PROGRAMS)
+def _jitted(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
+    """A `jit` for each signature, so that the least recently used can be freed."""
     return jax.jit(functools.partial(fit_arrays, settings))

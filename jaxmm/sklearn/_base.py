@@ -17,7 +17,6 @@ from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._options import Options
 from jaxmm.sklearn._folds import as_folds
-from jaxmm.sklearn._padding import fit_padded
 
 _T = TypeVar("_T")
 _FLOATS = [np.float64, np.float32]
@@ -53,7 +52,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         keywords["key"] = _as_key(keywords.pop("random_state"))
         if "cv" in keywords:
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups)
-        self.fit_ = fit = with_names(fit_padded(type(self)._function, X, y, **keywords), names)
+        self.fit_ = fit = with_names(jax.device_get(type(self)._function(X, y, **keywords)), names)
         self.coef_ = np.array(fit.coef, np.float64)
         self.intercept_ = float(fit.intercept)
         self.lam_ = float(fit.lam)
@@ -91,7 +90,9 @@ class PenalizedMM(Penalized):
     c1: float | None = None
 
 
-def _as_key(random_state: Any) -> jax.Array:
+def _as_key(random_state: Any) -> jax.Array | None:
+    """None for 0, which is the functions' default, so that both share a program."""
     generator = check_random_state(random_state)
     given = isinstance(random_state, numbers.Integral)
-    return jax.random.key(int(random_state) if given else generator.randint(2**31 - 1))
+    seed = int(random_state) if given else generator.randint(2**31 - 1)
+    return jax.random.key(seed) if seed else None

@@ -1,0 +1,67 @@
+"""Masked rows and columns of zeros, which change no fit: put on the input, and off the result.
+
+All of it is NumPy's work, since each JAX operation would compile for each shape.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmm import _data
+from jaxmm._fit import Fit
+from jaxmm._layout import ARRAYS
+
+Shape = tuple[int, int]  # rows, columns
+
+# The last axes of each of an argument's arrays, and what fills them. Others are left as they are.
+_ARGUMENTS = {
+    "X": (("np", "p"), 0),  # the values, and their origin if they are centred
+    "y": (("n", ""), 0),
+    "mask": (("n",), False),
+    "labels": (("n",), 0),
+    "folds": (("n",), 0),
+    "init": (("", "p"), 0),
+    "penalty_weights": (("p",), 1),
+}
+
+
+def pad(arguments: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
+    """`arguments`, by name, grown to `shape`."""
+    padded = dict(arguments)
+    for name in _ARGUMENTS.keys() & arguments.keys():
+        layouts, fill = _ARGUMENTS[name]
+        arrays, tree = jax.tree.flatten(arguments[name])
+        grown = [
+            _grown(x, _resized(x.shape, axes, shape), fill)
+            for x, axes in zip(arrays, layouts, strict=False)
+        ]
+        padded[name] = jax.tree.unflatten(tree, grown)
+    return padded
+
+
+def trim(fit: Fit, shape: Shape) -> Fit:
+    """A single or batched `fit` cut to `shape`. The arrays that were cut are NumPy's."""
+
+    def cut(path: Any, x: Any) -> Any:
+        _, axes = ARRAYS[jax.tree_util.keystr(path, simple=True, separator=".")]
+        wanted = _resized(x.shape, axes, shape)
+        return x if x.shape == wanted else _data.on_host(x)[tuple(map(slice, wanted))].copy()
+
+    trimmed = jax.tree.map_with_path(cut, dataclasses.replace(fit, pilot=None))
+    return dataclasses.replace(trimmed, pilot=fit.pilot and trim(fit.pilot, shape))
+
+
+def _resized(old: tuple[int, ...], axes: str, shape: Shape) -> tuple[int, ...]:
+    sizes = dict(zip("np", shape, strict=True))
+    return tuple(sizes.get(a, size) for a, size in zip(axes.rjust(len(old)), old, strict=True))
+
+
+def _grown(x: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+    if x.shape == shape:
+        return x
+    grown = np.full(shape, fill, x.dtype)
+    grown[tuple(map(slice, x.shape))] = x
+    return grown

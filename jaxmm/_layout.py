@@ -1,0 +1,34 @@
+"""Each array of a Fit: its kind of dtype, and its axes after those of the batch.
+
+Saved files follow these tables. They are spelled out, not read off the classes, so that a change
+to those cannot change the format unnoticed.
+"""
+
+REQUIRED = {
+    "coef": ("f", "p"),
+    "intercept": ("f", ""),
+    "scale": ("f", ""),
+    "lam": ("f", ""),
+    "residuals": ("f", "n"),
+    "weights": ("f", "n"),
+    "outliers": ("b", "n"),
+    "mask": ("b", "n"),
+    "status": ("i", ""),
+    "n_iter": ("i", ""),
+    "column_scales": ("f", "p"),
+    "path.lams": ("f", "L"),
+    "path.coefs": ("f", "Lp"),
+    "path.intercepts": ("f", "L"),
+    "anchor.x": ("f", "3p"),
+    "anchor.y": ("f", "3"),
+}
+# These may be None in a Fit. One more of them needs no new version of the format.
+OPTIONAL = {
+    "c1": ("f", ""),
+    "standard_errors": ("f", "p"),
+    "intercept_error": ("f", ""),
+    "path.cv_loss": ("f", "L"),
+    "path.cv_se": ("f", "L"),
+    "doubts": ("i", ""),
+}
+ARRAYS = REQUIRED | OPTIONAL

@@ -1,0 +1,76 @@
+"""Data sets that share one program, and the tasks that fit them chunk by chunk."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmm._fit import Fit
+from jaxmm._inputs import padding
+from jaxmm._many import hosts, memory, planning, program
+from jaxmm._many.job import Arrays, Job
+from jaxmm._many.results import take
+from jaxmm._programs import lapack
+
+Chunk = tuple[np.ndarray, Fit]  # the indices of some data sets, and their fits
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    job: Job
+    mesh: Mesh
+    indices: np.ndarray
+    length: int  # of the longest data set
+    shape: padding.Shape  # of X in the program
+
+    def plan(self, budget: float | None) -> memory.Plan:
+        """Compile. All hosts take the least of their budgets, and so come to the same plan."""
+        threads, filler = planning.most_threads(self.mesh), self._varying(np.array([-1]))
+        budget = budget or memory.default_budget(self.mesh.local_devices[0], threads)
+        plan = memory.plan(
+            functools.partial(
+                program.compile_chunk, self.job.call, self.mesh, self._shared, filler
+            ),
+            planning.best_size(self.job, self.shape, len(self.indices), self.mesh),
+            threads,
+            min(hosts.exchange(self.mesh, float(budget))) - memory.count_bytes(self._shared),
+            memory.count_bytes(filler),
+        )
+        return plan._replace(threads=planning.safe_threads(plan.program, self.mesh, plan.threads))
+
+    def tasks(self, plan: memory.Plan) -> Iterator[Callable[[], Chunk]]:
+        """Prepare one chunk after another. Any thread may then run its task."""
+        is_local = [device.process_index == jax.process_index() for device in self.mesh.devices]
+        shared = program.place(self._shared, self.mesh, program.WHOLE)
+        on_cpu = self.mesh.devices[0].platform == "cpu"
+        x64 = jax.config.values["jax_enable_x64"]  # each thread has its own
+
+        def fit(indices: np.ndarray, inputs: Any) -> Chunk:
+            with jax.enable_x64(x64), lapack.one_thread() if on_cpu else contextlib.nullcontext():
+                fits = jax.device_get(plan.program(shared, *inputs))
+            return indices[indices >= 0], self._trimmed(take(fits, indices >= 0))
+
+        for chunk in planning.deal(self.indices, self.mesh.size, plan.size, plan.threads):
+            inputs = program.place(self._varying(chunk[is_local].ravel()), self.mesh, program.SPLIT)
+            yield functools.partial(fit, chunk.ravel(), inputs)
+
+    @functools.cached_property
+    def _shared(self) -> Arrays:
+        return self._padded(self.job.shared())
+
+    def _varying(self, indices: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        arrays, faults = self.job.varying(indices, self.length)
+        return self._padded(arrays), faults
+
+    # What a function of the user's makes of its arguments, and puts into its Fit, is unknown.
+    def _padded(self, arrays: Arrays) -> Arrays:
+        return padding.pad(arrays, self.shape) if self.job.call.is_ours else arrays
+
+    def _trimmed(self, fits: Fit) -> Fit:
+        shape = self.length, self.job.data.n_columns
+        return padding.trim(fits, shape) if self.job.call.is_ours else fits

@@ -1,0 +1,29 @@
+"""XLA's options for our own programs, which are hundreds of small kernels in a loop."""
+
+import os
+from typing import Any
+
+import jax
+from jax.stages import Compiled, Lowered
+
+# Each shortens compiling, and leaves the warm speed as it is.
+_CPU_OPTIONS: dict[str, Any] = {
+    # The MLIR emitters take twice the time and three times the memory of the older ones.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def compile_quickly(lowered: Lowered, platform: str) -> Compiled:
+    """Compile with those of the options that this XLA knows and `XLA_FLAGS` does not set."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {k: x for k, x in _CPU_OPTIONS.items() if platform == "cpu" and k not in flags}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            known = {k: x for k, x in options.items() if k not in str(error)}
+            if known == options:
+                raise
+            options = known

@@ -1,0 +1,100 @@
+"""Nearby shapes share a program, and the padding shows nowhere."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from samples import linear
+
+import jaxmm
+from jaxmm._programs.buckets import bucket
+from jaxmm.sklearn import MMLasso
+from tests.test_many_support import assert_identical, assert_same_fit, compilations
+
+X, y, _ = linear((75, 5), outliers=6)
+X, y = np.float32(X), np.float32(y)
+
+
+def test_twenty_shapes_take_at_most_four_programs():
+    assert len({bucket((100 - i, 200 - 2 * i), penalised=True) for i in range(20)}) <= 4
+
+
+def test_a_long_side_grows_by_at_most_an_eighth():
+    for size in (*range(64, 1100), 99_999):
+        padded = bucket((size, size), penalised=True)
+        assert all(size <= side <= 1.125 * size for side in padded)
+        assert bucket(padded, penalised=True) == padded
+
+
+def test_short_sides_share_a_bucket_but_columns_need_a_penalty():
+    assert bucket((47, 3), penalised=True) == bucket((40, 8), penalised=True) == (48, 8)
+    assert bucket((10, 3), penalised=False) == (32, 3)
+
+
+@pytest.mark.parametrize(
+    ("name_of_fit", "keywords"),
+    [
+        ("adaptive_mm_lasso", {}),
+        ("mm_regression", {}),
+        (
+            "mm_lasso",
+            {
+                "init": (1.0, np.array([3, -2, 1.5, 0, 0])),
+                "penalty_weights": np.array([1, 2, 1, 0, np.inf]),
+                "folds": np.arange(75) % 3,
+                "mask": np.arange(75) != 9,
+            },
+        ),
+    ],
+)
+def test_a_padded_call_is_the_unpadded_one(name_of_fit, keywords):
+    estimator = functools.partial(getattr(jaxmm, name_of_fit), **keywords)
+    padded, plain = estimator(X, y), jax.jit(estimator)(X, y)
+    assert jax.tree.structure(padded) == jax.tree.structure(plain)
+    for a, b in zip(jax.tree.leaves(padded), jax.tree.leaves(plain), strict=True):
+        assert (type(a), jax.typeof(a)) == (type(b), jax.typeof(b))
+    assert_same_fit(*jax.device_get((padded, plain)))
+    np.testing.assert_allclose(padded.predict(X), plain.predict(X), atol=5e-3)
+
+
+def test_a_nearby_shape_compiles_nothing_however_it_comes():
+    jaxmm.mm_lasso(X, y)
+    on_device = jax.device_put((np.int32(100 * X[:-2, :4]), y[:-2, None], np.ones(73, np.int32)))
+    with compilations() as compiled:
+        assert jaxmm.mm_lasso(X[:-1, :3], y[:-1]).residuals.shape == (74,)
+        assert jaxmm.mm_lasso(*on_device[:2], mask=on_device[2]).coef.shape == (4,)
+        assert MMLasso().fit(X[1:, 1:], y[1:]).coef_.shape == (4,)
+    assert compiled == []
+    with compilations() as compiled:
+        jax.jit(lambda: 1)()
+    assert len(compiled) == 1
+
+
+def test_errors_speak_of_the_real_shape():
+    with pytest.raises(ValueError, match="X has 4 usable rows"):
+        jaxmm.mm_lasso(X[:4], y[:4])
+    with pytest.raises(ValueError, match="X has 6 rows for 6"):
+        jaxmm.mm_regression(X[:6], y[:6])
+    with pytest.raises(ValueError, match=r"5 numbers.*\(8,\)"):
+        jaxmm.mm_lasso(X, y, penalty_weights=np.ones(8))
+    with pytest.raises(ValueError, match=r"5 numbers.*\(8,\)"):
+        jaxmm.fit_many(jaxmm.mm_lasso, [X], [y], each={"penalty_weights": np.ones((1, 8))})
+
+
+def test_the_fit_is_where_jit_would_put_it():
+    def places(fit):
+        return {(x.device, x.committed) for x in jax.tree.leaves(fit)}
+
+    first, last = jax.devices()[0], jax.devices()[-1]
+    fit = jaxmm.mm_lasso(X, jnp.asarray(y))
+    assert places(fit) == {(first, False)}
+    moved = jaxmm.mm_lasso(jax.device_put(X, last), y)
+    assert places(moved) == {(last, True)}
+    assert_identical(moved, fit)
+
+
+def test_constants_under_jit_are_traced_too():
+    jaxpr = jax.make_jaxpr(lambda: jaxmm.mm_lasso(X, y).coef)()
+    assert "while" in str(jaxpr)
