@@ -18,7 +18,7 @@ import numpy as np
 from .timing import pin
 
 R_PEERS = ("mmlasso", "pense", "sparseLTS")
-R_TASKS = (*R_PEERS, "pense_path", "regmest_path", "sparseLTS_path")
+R_TASKS = (*R_PEERS, "sparseLTS_low_noise", "pense_path", "regmest_path", "sparseLTS_path")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 FOLDER = Path(__file__).parent
 
@@ -31,13 +31,14 @@ def run(
     cores: int = 1,
     limit: float = math.inf,
     numbers: Sequence[float] = (),
+    once: bool = False,
     environment: Mapping[str, str] | None = None,
 ) -> dict:
     """Run one of `R_TASKS`, "LassoCV", or the jaxmm estimator of that name.
 
     The result has "first" and "warm" (seconds), "coef" (intercept first), "peak_bytes" and
     "platform". Without a fit it has "missing" or "failed" (why), or "limit" (the seconds after
-    which it was stopped).
+    which it was stopped). `once` spares an R package the repeats that time it.
     """
     if task not in R_TASKS:
         command = [sys.executable, "-m", f"{__package__}.worker"]
@@ -46,6 +47,7 @@ def run(
     else:
         return {"missing": "R is not installed"}
     variables = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), **(environment or {})}
+    variables["FIT_ONCE"] = str(once)
     with tempfile.TemporaryDirectory() as folder:
         data, output, errors = (Path(folder, name) for name in ("data", "output", "errors"))
         np.column_stack([y, X]).astype(np.float64).tofile(data)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 
-def lasso(X: np.ndarray, y: np.ndarray, grid: int = 40) -> np.ndarray:
+def lasso(X: np.ndarray, y: np.ndarray, grid: int = 40, span: float = 1e-3) -> np.ndarray:
     """The least-squares Lasso on standardised columns, by five-fold CV; intercept first."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LassoCV
@@ -15,7 +15,7 @@ def lasso(X: np.ndarray, y: np.ndarray, grid: int = 40) -> np.ndarray:
     folds = KFold(5, shuffle=True, random_state=0)  # unshuffled, one fold would get every outlier
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model = LassoCV(cv=folds, alphas=grid).fit(X / spread, y)
+        model = LassoCV(cv=folds, alphas=grid, eps=span).fit(X / spread, y)
     return np.r_[model.intercept_, model.coef_ / spread]
 
 

@@ -40,6 +40,10 @@ tasks <- list(
     fit <- sparseLTS(x, y, lambda = seq(0.2, 0.05, by = -0.05), mode = "fraction", crit = "BIC")
     list(coef = coef(fit))
   }),
+  sparseLTS_low_noise = list(package = "robustHD", timed = FALSE, fit = function() {
+    fit <- sparseLTS(x, y, lambda = c(0.2, 0.05, 0.0125, 0.003), mode = "fraction", crit = "BIC")
+    list(coef = coef(fit))
+  }),
   # Fits at given, decreasing penalties, without standardising.
   pense_path = list(package = "pense", timed = FALSE, fit = function() {
     pense_path(pense_at(numbers[1], numbers[-1]))
@@ -74,7 +78,7 @@ flush(stdout())
 first <- run()
 # R compiles nothing worth a second run of a slow fit: beyond 2 s, the first call counts as warm.
 warm <- first$seconds
-if (tasks[[task]]$timed && warm < 2) {
+if (tasks[[task]]$timed && warm < 2 && Sys.getenv("FIT_ONCE") != "True") {
   warm <- median(replicate(if (warm < 0.5) 3 else 1, run()$seconds))
 }
 fields <- sprintf('"%s": %s', names(first$result), sapply(first$result, json_array))
