@@ -18,8 +18,21 @@ if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("JAXMM_CACHE") != 
     os.environ["JAXMM_CACHE"] = os.path.join(_CACHES.name, "jaxmm")
 
 import jax  # noqa: E402
+import lockstep  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
+
+
+def pytest_addoption(parser):
+    parser.addoption("--lockstep", action="store_true", help="fit as a GPU does, within a batch")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _lockstep_if_asked(request):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if request.config.getoption("--lockstep"):
+            lockstep.force(monkeypatch)
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -27,8 +27,11 @@ def in_turn_on_cpu(solve: Callable[..., Any]) -> Callable[..., Any]:
             return solve(*jax.tree.unflatten(tree, merged))
 
         varying = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
-        in_turn = functools.partial(lax.map, one)
-        result = lax.platform_dependent(varying, cpu=in_turn, default=jax.vmap(one))
+        result = _over_batch(one, varying)
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
+
+
+def _over_batch(one: Callable[[Any], Any], batch: Any) -> Any:
+    return lax.platform_dependent(batch, cpu=functools.partial(lax.map, one), default=jax.vmap(one))

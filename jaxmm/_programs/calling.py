@@ -16,7 +16,7 @@ from jaxmm._fitting.pipeline import fit_arrays
 from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._inputs import padding
 from jaxmm._inputs.checks import check_call
-from jaxmm._programs import cache, lapack
+from jaxmm._programs import cache, lapack, meshes
 from jaxmm._programs.buckets import bucket
 from jaxmm._status import FitWarning, Status
 from jaxmm._warning import warn
@@ -73,7 +73,8 @@ def _fit_padded(settings: Settings, arguments: Arguments, device: Any) -> Fit:
 
 def _fit_as_given(settings: Settings, arguments: Arguments) -> Fit:
     arguments = _on_device(arguments, None)
-    return _jitted(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))(arguments)
+    with meshes.context_of(arguments):
+        return _jitted(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))(arguments)
 
 
 def _on_device(arrays: Any, device: Any) -> Any:
@@ -98,4 +99,9 @@ def _report(fit: Fit) -> None:
 @functools.lru_cache(maxsize=cache.MOST_PROGRAMS)
 def _jitted(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
     """A `jit` for each signature, so that the least recently used can be freed."""
-    return jax.jit(functools.partial(fit_arrays, settings))
+
+    @jax.jit
+    def fit(arguments: Arguments) -> Fit:
+        return meshes.call(functools.partial(fit_arrays, settings), arguments)
+
+    return fit
