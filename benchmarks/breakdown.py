@@ -130,8 +130,8 @@ def report(results: dict, figures: Path) -> None:
         "The largest share of bad rows withstood",
         ["Design", "Fit", "Seeds", *KINDS, "Broken fits that warn"],
         rows,
-        f"A fit is broken when its error is over {BROKEN:g} times the oracle's. A share is withstood"
-        " when the median fit is not broken, there and at every smaller share.",
+        f"A fit is broken when its error is over {BROKEN:g} times the oracle's. A share is"
+        " withstood when the median fit is not broken, there and at every smaller share.",
     )
     plot(results, figures / "breakdown.png")
 

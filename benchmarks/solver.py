@@ -1,4 +1,4 @@
-"""The solver loop at glass size against the machine's matrix-product rate, and a GPU estimate."""
+"""The solver loop at glass size against the machine's matrix-product rate."""
 
 import functools
 
@@ -7,23 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmm
-from jaxmm._fitting.penalized import spread_starts
 from jaxmm._fitting.preparation import prepare
-from jaxmm._fitting.request import Model
+from jaxmm._fitting.request import MM_LASSO
 from jaxmm._fitting.standardize import standardize
+from jaxmm._fitting.start import deal, find_starts
 from jaxmm._inputs import checks
+from jaxmm._solvers.basis import factorize
 from jaxmm._solvers.descent import STEPS_PER_REWEIGHTING, Effort, descend
-from jaxmm._solvers.problem import factorize
-from jaxmm._solvers.starts import ridge_starts
 from jaxmm._tuning.search import fold_lams
 
 from . import timing
 from .datasets import add_data_argument, read_spectra
-from .reporting import command_line, duration, load, print_table, rounded, save, verdict
+from .reporting import command_line, duration, load, print_table, rounded, save
 
 TIMED_STEPS = 120
-# An A100's data sheet (float32 without tensor cores), and round figures for its launches.
-GPU_FLOPS, GPU_BANDWIDTH, LAUNCH_SECONDS, KERNELS_PER_STEP = 19.5e12, 1.555e12, 5e-6, 15
 
 
 def warm_seconds(function, *arguments) -> float:
@@ -31,21 +28,17 @@ def warm_seconds(function, *arguments) -> float:
     return timing.median_seconds(lambda: jax.block_until_ready(function(*arguments)), least=7)
 
 
-def step_cost(lanes: int, n: int, k: int) -> tuple[float, float]:
-    """FLOPs in matrix products, and bytes moved if nothing stays in a cache, for one step."""
-    rank = min(n, k)
-    matrices = 2 * rank * (n + k) + n * k / STEPS_PER_REWEIGHTING
-    # About ten passes over each of the lanes' three arrays, between the products.
-    return 2 * lanes * matrices, 4 * (matrices + 10 * lanes * (n + k + rank))
+def step_flops(lanes: int, n: int, k: int) -> float:
+    """Those of one step's matrix products."""
+    return 2 * lanes * (2 * min(n, k) * (n + k) + n * k / STEPS_PER_REWEIGHTING)
 
 
 def measure(X: np.ndarray, y: np.ndarray) -> dict:
-    settings, arguments = checks.check_call(Model("mm_lasso", "mm"), X, y)
+    settings, arguments = checks.check_call(MM_LASSO, X, y)
     fit, data = jaxmm.mm_lasso(X, y), jax.jit(standardize, static_argnums=1)(arguments, settings)
     task = jax.jit(prepare, static_argnums=0)(settings, arguments, data).task
-    find_starts = jax.jit(ridge_starts)
-    ridges, _ = find_starts(task.problem, task.basis, task.rows)
-    starts = spread_starts(task, ridges, len(fit.path.lams))
+    starting = jax.jit(find_starts)
+    starts = deal(task, starting(task).robust, len(fit.path.lams))
     lams, scale = (
         fold_lams(task, fit.path.lams * data.units.y_scale),
         fit.scale / data.units.y_scale,
@@ -55,17 +48,15 @@ def measure(X: np.ndarray, y: np.ndarray) -> dict:
 
     square = jnp.ones((1024, 1024), "float32")
     product = jax.jit(functools.partial(jnp.matmul, precision="highest"))
-    flops, traffic = step_cost(lams.size, *task.problem.design.shape)
     return {
         "peak": 2 * 1024**3 / warm_seconds(product, square, square),
         "step": warm_seconds(loop, task, lams, scale, starts) / steps,
-        "factorisation": warm_seconds(jax.jit(factorize), task.problem),
-        "starts": warm_seconds(find_starts, task.problem, task.basis, task.rows),
+        "factorisation": warm_seconds(jax.jit(factorize), task.problem.design, task.problem.rows),
+        "starts": warm_seconds(starting, task),
         "fit": warm_seconds(jaxmm.mm_lasso, X, y),
         "n_iter": int(fit.n_iter),
         "lanes": lams.size,
-        "flops": flops,
-        "bytes": traffic,
+        "flops": step_flops(lams.size, *task.problem.design.shape),
         "platform": timing.jax_platform(),
     }
 
@@ -76,8 +67,8 @@ def report(result: dict) -> None:
     rates = [f"{rounded(x / 1e9)} GFLOP/s" for x in (result["peak"], rate)]
     print_table(
         "The solver loop on glass",
-        ["1024×1024 product", f"Solver loop, {result['lanes']} lanes", "Share (goal 50%)"],
-        [[*rates, f"{share:.0%} ({verdict(share >= 0.5)})"]],
+        ["1024×1024 product", f"Solver loop, {result['lanes']} lanes", "Share"],
+        [[*rates, f"{share:.0%}"]],
         f"Only the loop's matrix products count as FLOPs. {result['platform']}.",
     )
     parts = [steps * result["step"], result["factorisation"], result["starts"]]
@@ -86,20 +77,6 @@ def report(result: dict) -> None:
         ["Whole fit", f"{steps} solver steps", "Factorisation", "Starts", "The rest"],
         [[duration(x) for x in (result["fit"], *parts, max(result["fit"] - sum(parts), 0))]],
         "The parts are timed apart, and Newton steps are counted as solver steps.",
-    )
-    flops, traffic = steps * result["flops"], steps * result["bytes"]
-    alone = steps * KERNELS_PER_STEP * LAUNCH_SECONDS
-    batched = max(flops / GPU_FLOPS, traffic / GPU_BANDWIDTH)
-    work = [steps, rounded(flops / 1e9), rounded(traffic / 1e9)]
-    print_table(
-        "On a GPU",
-        ["Sequential steps", "GFLOP", "GB moved", "Estimate, alone", "Estimate, in a batch"],
-        [[*work, duration(alone), duration(batched)]],
-        "The times are an estimate for an A100, not a measurement: jaxmm has not been run on a "
-        "GPU. They cover that fit's solver steps, without the factorisation and the starts. "
-        f"Alone, a fit waits on about {KERNELS_PER_STEP} launches a step, of "
-        f"{LAUNCH_SECONDS * 1e6:g} µs each. In a batch it can at best reach the data sheet's "
-        f"{GPU_FLOPS / 1e12:g} TFLOP/s or {GPU_BANDWIDTH / 1e12:.2f} TB/s, whichever binds.",
     )
 
 

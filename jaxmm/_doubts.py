@@ -11,6 +11,8 @@ class Doubt(enum.IntFlag):
     POOR_FIT = 4
     LAM_AT_EDGE = 8
     UNCHECKED = 16
+    SPARSER_FIT = 32
+    UNEVEN_NOISE = 64
 
     @property
     def message(self) -> str:
@@ -33,6 +35,14 @@ _MESSAGES = {
     ),
     Doubt.LAM_AT_EDGE: (
         "The best λ may lie beyond the grid; pass as `lam` a grid that goes on past `fit.lam`."
+    ),
+    Doubt.SPARSER_FIT: (
+        "In one fold, a few columns predicted the held-out rows far better than this fit does; try"
+        " more `folds`, leave out suspect rows with `mask`, or use adaptive_mm_lasso."
+    ),
+    Doubt.UNEVEN_NOISE: (
+        "The noise changes with the fitted value, so flagged rows may be good ones; fit a root or"
+        " the logarithm of y, or raise `c1` to keep them."
     ),
     Doubt.UNCHECKED: (
         "The fit was saved by jaxmm 0.1, whose older search raised no doubts; refit to have it"

@@ -7,6 +7,7 @@ from typing import Literal
 _CHOICES = {
     "scale_from": ("out_of_fold", "s_ridge"),
     "grid": ("geometric", "linear"),
+    "prefer": ("majority", "most_rows"),
     "cv_loss": ("bisquare", "tau"),
 }
 _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "n_starts": 1}
@@ -14,9 +15,13 @@ _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """How a fit is computed. Pass one as `options=`; a new value compiles anew.
+    """How a fit is computed. Pass one as `options=`; a new number, `prefer` or `exchange`
+    compiles nothing, except for `n_lams` and `n_starts`.
 
     Attributes:
+        prefer: which of two rival fits to return. "majority" takes the one that predicts most
+            rows best. "most_rows" takes the one that also explains the extreme rows, even if the
+            others lose by it. Rows that no fit explains are rejected either way.
         scale_from: where an MM-estimator's scale comes from: the out-of-fold residuals of its own
             cross-validation, or the corrected in-sample scale of `s_ridge`.
         grid: the spacing of the automatic grid of λ.
@@ -51,6 +56,7 @@ class Options:
     max_passes: int = 12
     max_steps: int = 2000
     max_newton_steps: int = 1000
+    prefer: Literal["majority", "most_rows"] = "majority"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

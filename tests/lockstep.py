@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxmm._fitting import batching
+from jaxmm._core import batching
 from jaxmm._fitting.pipeline import fit_arrays
 from jaxmm._programs import calling
 
@@ -20,5 +20,5 @@ def fit_in_company(settings, arguments):
 
 
 def force(monkeypatch):
-    monkeypatch.setattr(batching, "_over_batch", lambda one, batch: jax.vmap(one)(batch))
+    monkeypatch.setattr(batching, "over_batch", lambda one, batch: jax.vmap(one)(batch))
     monkeypatch.setattr(calling, "fit_arrays", fit_in_company)

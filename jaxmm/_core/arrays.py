@@ -1,7 +1,15 @@
 """Array helpers that every layer shares."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+T = TypeVar("T")
+
+# Beyond this length a running sum loses digits, and XLA's own tree of sums is needed.
+_LONGEST_RUNNING_SUM = 4096
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -19,6 +27,32 @@ def dot_transposed(a: Array, b: Array) -> Array:
 def total(x: Array) -> Array:
     """Sum over the last axis, which is kept so that the result broadcasts against `x`."""
     return jnp.sum(x, axis=-1, keepdims=True)
+
+
+def totals(*xs: Array, axis: int = -1) -> list[Array]:
+    """Several sums along `axis`, which is kept, as one kernel. Apart they take three each."""
+    xs = tuple(jnp.broadcast_arrays(*xs))
+    axis %= xs[0].ndim
+    if xs[0].shape[axis] > _LONGEST_RUNNING_SUM:
+        return [jnp.sum(x, axis, keepdims=True, dtype=x.dtype) for x in xs]
+    zeros = tuple(x.dtype.type(0) for x in xs)
+    sums = lax.reduce(xs, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+    return [jnp.expand_dims(x, axis) for x in sums]
+
+
+def indicator(condition: Array, like: Array) -> Array:
+    """1 where `condition` holds and 0 elsewhere, in the type of `like`."""
+    return condition.astype(like.dtype)
+
+
+def pick(x: Array, index: Array) -> Array:
+    """`x[index]` for an index that is known to be in range, which spares XLA its checks."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def either(condition: Array, a: T, b: T) -> T:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def divide(a: Array | float, b: Array) -> Array:

@@ -1,12 +1,14 @@
-"""Losses of a residual vector. The solvers see one only through its `Expansion`."""
+"""Losses of a residual vector. The solvers see one only through the methods of `Loss`."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho, scales
-from jaxmm._core.arrays import total
+from jaxmm._core.arrays import divide, dot, indicator, total, totals
 from jaxmm._core.quantiles import count, kth_smallest
 
 _TIGHTENING = 0.4  # takes the default c₁ to the M-scale's constant
@@ -27,24 +29,49 @@ class Expansion(NamedTuple):
     merit: Array  # the value by which local minima are ranked
 
 
-class MLoss(NamedTuple):
+class Loss:
+    """What a loss offers. Each is a pytree of its constants."""
+
+    # The scale is given to the loss. If not, the loss finds its own, and has many more minima.
+    fixed_scale: ClassVar[bool] = False
+    # A minimum replaces another at a given λ if its objective is below this share of the other's.
+    margin: ClassVar[float] = 1.0
+
+    def expand(self, r: Array, rows: Array, scale: Array) -> Expansion:
+        raise NotImplementedError
+
+    def hessian_factors(
+        self, X: Array, r: Array, local: Expansion, caution: Array
+    ) -> tuple[Array, Array]:
+        """Z and h of the Hessian Zᵀ diag(h) Z over the stiffness; that of IRLS at `caution` 1."""
+        return X, local.curvatures + caution * (local.weights - local.curvatures)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MLoss(Loss):
     """Σ ρ(rᵢ/s) at a given scale s: the loss of the MM-estimators."""
 
     c: Array
+    fixed_scale: ClassVar[bool] = True
+    margin: ClassVar[float] = 0.999  # so that the fit at its tuned λ stays the tuned fit
 
     def expand(self, r: Array, rows: Array, scale: Array) -> Expansion:
         scale = jnp.broadcast_to(scale, (*r.shape[:-1], 1))
         t = jnp.where(rows, r / scale, self.c)
-        value = total(jnp.where(rows, rho.rho(t, self.c), 0))
-        stiffness = 6 / jnp.square(self.c * scale)
-        weights, curvatures = rho.weight(t, self.c), rho.curvature(t, self.c)
         # An efficient ρ often prefers the minimum that bends towards a cluster of leverage points.
         # The tight ρ of the S-estimators does so far less.
-        merit = total(jnp.where(rows, rho.rho(t, _TIGHTENING * self.c), 0)) / _TIGHT_CURVATURE
-        return Expansion(value, stiffness, weights, curvatures, scale, merit)
+        value, tight = totals(
+            *(jnp.where(rows, rho.rho(t, c), 0) for c in (self.c, _TIGHTENING * self.c))
+        )
+        stiffness = 6 / jnp.square(self.c * scale)
+        weights, curvatures = rho.weight(t, self.c), rho.curvature(t, self.c)
+        return Expansion(value, stiffness, weights, curvatures, scale, tight / _TIGHT_CURVATURE)
 
 
-class SLoss(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SLoss(Loss):
     """n s²(r) for the M-scale s: the loss of the S-estimators. `scale` is only a first guess."""
 
     b: Array
@@ -52,14 +79,23 @@ class SLoss(NamedTuple):
     floor: Array  # keeps an exact fit from dividing by 0
 
     def expand(self, r: Array, rows: Array, scale: Array) -> Expansion:
-        n = total(rows.astype(r.dtype))
         s = scales.m_scale(r, rows, self.b, self.c, lax.stop_gradient(scale))
         scale = jnp.maximum(s, self.floor)
         t = jnp.where(rows, jnp.clip(r / scale, -self.c, self.c), self.c)
         weights = rho.weight(t, self.c)
-        stiffness = 2 * n / jnp.maximum(total(weights * t**2), 1e-4 * n)
-        value = n * s**2
+        n, squares = totals(indicator(rows, r), weights * t**2)
+        stiffness, value = 2 * n / jnp.maximum(squares, 1e-4 * n), n * s**2
         return Expansion(value, stiffness, weights, rho.curvature(t, self.c), scale, value)
+
+    def hessian_factors(
+        self, X: Array, r: Array, local: Expansion, caution: Array
+    ) -> tuple[Array, Array]:
+        """The scale moves with β, which shears the design and adds the square of that motion."""
+        _, h = super().hessian_factors(X, r, local, caution)
+        squares = total(local.weights * r * r)
+        drift = (1 - caution) * divide(dot(local.weights * r, X), squares)[None]
+        sheared = X - jnp.where(local.weights > 0, r, 0)[:, None] * drift
+        return jnp.concatenate([sheared, drift]), jnp.concatenate([h, squares])
 
 
 def kept_rows(rows: Array, keep: Array) -> Array:
@@ -69,7 +105,9 @@ def kept_rows(rows: Array, keep: Array) -> Array:
     return jnp.maximum(jnp.minimum(jnp.floor((n + 1) * keep * (1 + 3e-7)), n), 1)
 
 
-class TrimmedLoss(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TrimmedLoss(Loss):
     """The sum of the `kept_rows` smallest squared residuals."""
 
     keep: Array
@@ -78,24 +116,23 @@ class TrimmedLoss(NamedTuple):
     def expand(self, r: Array, rows: Array, scale: Array) -> Expansion:
         h, size = kept_rows(rows, self.keep), jnp.abs(r)
         cut = kth_smallest(size, rows, h.astype(jnp.int32) - 1)
-        below = (rows & (size < cut)).astype(r.dtype)
-        tied = (rows & (size == cut)).astype(r.dtype)
-        weights = below + tied * (h - total(below)) / jnp.maximum(total(tied), 1)
+        below, tied = indicator(rows & (size < cut), r), indicator(rows & (size == cut), r)
+        n_below, n_tied = totals(below, tied)
+        weights = below + tied * (h - n_below) / jnp.maximum(n_tied, 1)
         value = total(weights * jnp.square(jnp.minimum(size, cut)))
         scale = jnp.maximum(jnp.sqrt(lax.stop_gradient(value) / h), self.floor)
         return Expansion(value, jnp.full_like(value, 2), weights, weights, scale, value)
 
 
-class SquaredLoss(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SquaredLoss(Loss):
     """Σ rᵢ² over the `trusted` rows: the reweighting step of sparse LTS."""
 
     trusted: Array
 
     def expand(self, r: Array, rows: Array, scale: Array) -> Expansion:
-        weights = (rows & jnp.broadcast_to(self.trusted, r.shape)).astype(r.dtype)
+        weights = indicator(rows & jnp.broadcast_to(self.trusted, r.shape), r)
         value = total(jnp.square(weights * r))
         scale = jnp.broadcast_to(scale, value.shape)
         return Expansion(value, jnp.full_like(value, 2), weights, weights, scale, value)
-
-
-Loss = MLoss | SLoss | TrimmedLoss | SquaredLoss

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmm._core.arrays import indicator, totals
+
 
 def _static() -> Any:
     return dataclasses.field(metadata={"static": True})
@@ -131,8 +133,8 @@ def typical_cost(penalty: Penalty, m: Array | float) -> Array:
     """The geometric mean of Pⱼ(m) over the penalised coordinates; 1 if there is none."""
     dtype = jax.tree.leaves(penalty)[0].dtype
     cost = jnp.where(penalty.allowed, penalty.value(jnp.full(penalty.allowed.shape, m, dtype)), 0)
-    log_cost = jnp.sum(jnp.log(jnp.where(cost > 0, cost, 1)))
-    return jnp.exp(log_cost / jnp.maximum(jnp.sum((cost > 0).astype(dtype)), 1))
+    logs, size = totals(jnp.log(jnp.where(cost > 0, cost, 1)), indicator(cost > 0, cost))
+    return jnp.exp(logs / jnp.maximum(size, 1))[0]
 
 
 def _power(m: Array, exponent: float) -> Array:

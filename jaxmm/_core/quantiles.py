@@ -1,7 +1,9 @@
-"""Masked order statistics without a sort."""
+"""Masked order statistics, which sort only what is small."""
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+_MOST_SORTED = 2048
 
 
 def kth_smallest(x: Array, mask: Array, k: Array, axis: int = -1) -> Array:
@@ -10,6 +12,8 @@ def kth_smallest(x: Array, mask: Array, k: Array, axis: int = -1) -> Array:
     Floats order like their bit patterns, so the answer is found one bit at a time by counting.
     XLA vectorises the counts, which makes this many times faster than its sort.
     """
+    if x.size <= _MOST_SORTED:
+        return _ranked(x, mask, k, axis)
     width = 8 * x.dtype.itemsize
     unsigned = jnp.dtype(f"uint{width}")
     sign = unsigned.type(1 << (width - 1))
@@ -30,6 +34,11 @@ def kth_smallest(x: Array, mask: Array, k: Array, axis: int = -1) -> Array:
     )
 
 
+def _ranked(x: Array, mask: Array, ranks: Array, axis: int) -> Array:
+    ordered = jnp.sort(jnp.where(mask, x, jnp.inf), axis, stable=False)
+    return jnp.take_along_axis(ordered, lax.broadcast_to_rank(ranks, x.ndim), axis, mode="clip")
+
+
 def count(mask: Array, axis: int = -1) -> Array:
     """The number of true entries along `axis`, which is kept."""
     return jnp.sum(mask, axis, keepdims=True, dtype=jnp.int32)
@@ -44,6 +53,9 @@ def low_median(x: Array, mask: Array, axis: int = -1) -> Array:
 def median(x: Array, mask: Array, axis: int = -1) -> Array:
     """The median of the entries in `mask`, or 0 if there is none. `axis` is kept."""
     n = count(mask, axis)
+    if x.size <= _MOST_SORTED:
+        low, high = (_ranked(x, mask, rank >> 1, axis) for rank in (n - 1, n))
+        return jnp.where(n > 0, low / 2 + high / 2, 0)
     low = low_median(x, mask, axis)
     above = mask & (x > low)
     next_up = jnp.min(jnp.where(above, x, jnp.inf), axis, keepdims=True)

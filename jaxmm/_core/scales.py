@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho
-from jaxmm._core.arrays import divide, epsilon, total
+from jaxmm._core.arrays import divide, epsilon, indicator, total, totals
 from jaxmm._core.quantiles import median
 
 NORMAL_QUARTILE = NormalDist().inv_cdf(0.75)
@@ -17,7 +17,7 @@ _MAX_ROOT_STEPS = 100
 
 def mean(x: Array, mask: Array) -> Array:
     """The mean of the entries in `mask`, or 0 if there is none."""
-    return divide(total(jnp.where(mask, x, 0)), total(mask.astype(x.dtype)))
+    return divide(*totals(jnp.where(mask, x, 0), indicator(mask, x)))
 
 
 def m_scale(
@@ -33,16 +33,15 @@ def m_scale(
 @jax.custom_jvp
 def _solve_scale(size: Array, target: Array, guess: Array) -> Array:
     """Solve Σ ρ(size/s) = target by Newton steps on log s, with bisection as a safeguard."""
-    zero = total((size > 0).astype(size.dtype)) <= target
     # Newton doubles the correct digits, so the step after one this small is within rounding.
     tolerance = 0.1 * math.sqrt(epsilon(size))
     limits = jnp.finfo(size.dtype)
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         s, low, high, _, step = state
-        t = jnp.minimum(size / s, 1)
-        excess = total(rho.rho(t, 1.0)) - target
-        slope = total(rho.psi(t, 1.0) * t)
+        t = jnp.minimum(size / jnp.maximum(s, limits.tiny), 1)
+        spent, slope, nonzero = totals(rho.rho(t, 1.0), rho.psi(t, 1.0) * t, indicator(size > 0, t))
+        excess, zero = spent - target, nonzero <= target
         low, high = jnp.where(excess > 0, s, low), jnp.where(excess > 0, high, s)
         move = jnp.clip(excess / jnp.maximum(slope, 1e-20), -2.0, 2.0)
         newton = s * jnp.exp(move)
@@ -51,13 +50,13 @@ def _solve_scale(size: Array, target: Array, guess: Array) -> Array:
         trusted &= step < _MAX_ROOT_STEPS // 3
         settled = zero | (jnp.abs(move) < tolerance) | ~(high > low * (1 + 4 * epsilon(size)))
         bisected = jnp.where(settled, s, jnp.sqrt(low) * jnp.sqrt(high))
-        return jnp.where(trusted, newton, bisected), low, high, jnp.all(settled), step + 1
+        s = jnp.where(zero, 0, jnp.where(trusted, newton, bisected))
+        return s, low, high, jnp.all(settled), step + 1
 
     low = jnp.full_like(guess, 4 * float(limits.tiny))
     high = jnp.full_like(guess, float(limits.max) / 8)
     start: tuple[Array, ...] = jnp.clip(guess, low, high), low, high, jnp.array(False), jnp.int32(0)
-    s, *_ = lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_ROOT_STEPS), refine, start)
-    return jnp.where(zero, 0, s)
+    return lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_ROOT_STEPS), refine, start)[0]
 
 
 @_solve_scale.defjvp

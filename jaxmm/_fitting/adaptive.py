@@ -7,23 +7,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.penalties import typical_cost
+from jaxmm._doubts import Doubt
+from jaxmm._fitting.choice import settle
+from jaxmm._fitting.doubts import doubts_of_search
+from jaxmm._fitting.finish import Stage, after
 from jaxmm._fitting.objectives import make_penalty
-from jaxmm._fitting.penalized import fit_penalized, settle, spread_starts
-from jaxmm._fitting.preparation import Prepared
+from jaxmm._fitting.penalized import fit_penalized
+from jaxmm._fitting.preparation import Prepared, plan_for
 from jaxmm._fitting.request import Arguments, Settings
-from jaxmm._fitting.stage import Stage, after
 from jaxmm._fitting.standardize import Standardized
-from jaxmm._solvers.problem import Lanes, factorize
+from jaxmm._fitting.start import deal
+from jaxmm._solvers.basis import factorize
 from jaxmm._solvers.support import Support
-from jaxmm._tuning.search import Plan, search
+from jaxmm._tuning.search import search
 
 
 def fit_adaptive(
     settings: Settings, arguments: Arguments, data: Standardized
 ) -> tuple[Stage, Stage]:
     """The MM-Lasso pilot and the adaptive fit."""
-    model, options = settings.model, settings.options
-    pilot, task, chosen = fit_penalized(
+    model, plan = settings.model, plan_for(settings, arguments)
+    pilot, task, chosen, proven = fit_penalized(
         dataclasses.replace(settings, model=model.pilot), arguments._replace(lam=None), data
     )
     # Each fold is weighted by its own pilot. The full pilot has seen the held-out rows, and would
@@ -37,22 +41,25 @@ def fit_adaptive(
         design=support.gather(task.problem.design), trivial=task.problem.trivial | pilot.exact
     )
     penalty = jax.tree.map(support.gather, penalty)
-    task = task._replace(problem=problem, basis=factorize(problem), penalty=penalty, lam_growth=0.5)
+    basis = factorize(problem.design, problem.rows)
+    task = task._replace(problem=problem, basis=basis, penalty=penalty, lam_growth=0.5)
 
-    starts = spread_starts(task, Lanes(support.gather(pilots), chosen.residuals), options.n_lams)
+    starts = deal(task, support.gather(pilots), settings.n_lams)
     # A column of pure noise gets a pilot coefficient near s/√n, which sets the scale of λ.
     noise = pilot.scale / jnp.sqrt(jnp.maximum(task.basis.n_rows, 1))
     of_noise = make_penalty(model, arguments, data, jnp.full_like(pilot.coefs, noise)).penalty
     low = 0.1 * pilot.scale**2 / typical_cost(of_noise, noise)
-    plan = Plan(settings.repeats, options, scout=False, rescale=False)
     found = search(task, starts, pilot.scale, low, plan)
     lam = None if arguments.lam is None else arguments.lam * lam_unit
     never = jnp.array(False)
-    stage = settle(Prepared(task, lam, None, None), found, never, never, settings.rule, plan).stage
+    prepared = Prepared(task, lam, None, None)
+    stage = settle(prepared, found, never, never, arguments.controls, plan).stage
 
     k = len(pilot.coefs)
     grid = stage.grid and stage.grid._replace(coefs=support.scatter(stage.grid.coefs, k))
-    stage = after(stage, pilot.n_steps, pilot.status == 0)
+    # The adaptive step may well reach the sparser fit that its pilot did not.
+    doubts = pilot.doubts & ~int(Doubt.SPARSER_FIT) | doubts_of_search(task, found, proven)
+    stage = after(stage, pilot.n_steps, pilot.status == 0, doubts)
     return pilot, stage._replace(
         coefs=jnp.where(pilot.exact, pilot.coefs, support.scatter(stage.coefs, k)),
         status=jnp.where(pilot.exact, pilot.status, stage.status),

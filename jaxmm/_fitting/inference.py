@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxmm._core.arrays import divide, dot, epsilon
 from jaxmm._core.losses import Expansion
 from jaxmm._solvers.newton import Objective
-from jaxmm._solvers.support import find_support
+from jaxmm._solvers.support import find_support, inverse_root
 
 
 def standard_errors(
@@ -27,9 +26,7 @@ def standard_errors(
     diagonal = jnp.diag(gram)
     # Collinear columns get very large standard errors, not NaN.
     gram += jnp.diag(jnp.where(support.used, 30 * epsilon(r) * diagonal + 1e-12, 1))
-    root = solve_triangular(
-        jnp.linalg.cholesky(gram), jnp.eye(len(gram), dtype=r.dtype), lower=True
-    )
+    root = inverse_root(gram)
     # s² a/b² = mean((w r)²) / mean(ψ′)², and V⁻¹/n = gram⁻¹ mean(w).
     spread = jnp.sqrt(jnp.sum((local.weights * r) ** 2) * jnp.sum(local.weights))
     factor = divide(spread, jnp.abs(jnp.sum(local.curvatures))) / jnp.sqrt(

@@ -5,14 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._core import rho
 from jaxmm._core.losses import Loss, MLoss, SLoss, TrimmedLoss, kept_rows
 from jaxmm._core.penalties import ElasticNet, Penalty, bridge
-from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._fitting.request import Arguments, Model
 from jaxmm._fitting.standardize import Standardized
-
-_UNPENALISED_C1 = rho.constant_for_efficiency(0.85)
-_PENALISED_C1 = rho.constant_for_efficiency(0.90)
 
 
 class ScaledPenalty(NamedTuple):
@@ -20,20 +16,20 @@ class ScaledPenalty(NamedTuple):
     lam_unit: Array  # the standardised λ over the user's
 
 
-def make_loss(model: Model, settings: Settings, arguments: Arguments, data: Standardized) -> Loss:
-    problem, b = data.problem, settings.options.breakdown
+def make_loss(model: Model, arguments: Arguments, data: Standardized) -> Loss:
+    problem, controls = data.problem, arguments.controls
     dtype = problem.y.dtype
     if model.loss == "trimmed":
         return TrimmedLoss(jnp.asarray(model.keep, dtype), problem.floor)
     if model.loss == "mm":
-        default = _UNPENALISED_C1 if model.q is None else _PENALISED_C1
-        return MLoss(jnp.asarray(default if arguments.c1 is None else arguments.c1, dtype))
-    target = jnp.asarray(b, dtype)
+        assert arguments.c1 is not None
+        return MLoss(arguments.c1)
+    target = controls.breakdown
     if model.q is None:  # divide by n less the number of coefficients, as robustbase does
         target *= 1 - jnp.sum(data.live.astype(dtype)) / jnp.maximum(
             jnp.sum(problem.rows.astype(dtype)), 1
         )
-    return SLoss(target, jnp.asarray(rho.constant_for_breakdown(b), dtype), problem.floor)
+    return SLoss(target, controls.breakdown_constant, problem.floor)
 
 
 def make_penalty(
@@ -47,7 +43,7 @@ def make_penalty(
     weights = jnp.append(
         jnp.zeros_like(units.y_scale), jnp.where(jnp.isfinite(weights), weights, 1)
     )
-    # 1 when standardising, except that it carries the derivative of the columns' scales.
+    # Mostly 1 when standardising, but it carries the derivative of the columns' scales.
     stretch = jnp.append(jnp.ones_like(units.y_scale), data.column_scales / units.x_scales)
     degree = q = model.q or 1.0
     if model.power is not None and pilot is not None:

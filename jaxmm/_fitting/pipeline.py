@@ -6,16 +6,16 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.quantiles import count
 from jaxmm._fit import Fit
 from jaxmm._fitting import adaptive, reweighted, unpenalized
-from jaxmm._fitting.batching import in_turn_on_cpu
 from jaxmm._fitting.faults import defuse, find_fault
+from jaxmm._fitting.finish import Stage
 from jaxmm._fitting.objectives import make_loss, make_penalty
 from jaxmm._fitting.penalized import fit_penalized
 from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._fitting.results import build_fit, void_if_faulty
-from jaxmm._fitting.stage import Stage
 from jaxmm._fitting.standardize import Standardized, standardize
 from jaxmm._solvers.derivatives import refuse_derivative, without_derivative
 from jaxmm._solvers.newton import Objective
@@ -43,7 +43,7 @@ def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
     pilot, stage = solve(*lax.stop_gradient((arguments, data)))
 
     def objective(model: Model, arguments: Arguments, stage: Stage) -> tuple[Objective, Array]:
-        return _objective(model, settings, arguments, data, stage, pilot)
+        return _objective(model, arguments, data, stage, pilot)
 
     final, lam_unit = objective(model, arguments, stage)
     if model.reweight and pilot is not None:
@@ -80,10 +80,10 @@ def _solve(
     stage = fit_penalized(settings, arguments, data).stage
     if model.loss != "trimmed":
         return None, stage
-    objective, _ = _objective(model, settings, arguments, data, stage, None)
+    objective, _ = _objective(model, arguments, data, stage, None)
     raw = stage._replace(scale=reweighted.consistent_scale(objective, stage.coefs))
     return (
-        (raw, reweighted.fit_reweighted(objective, raw, settings.options))
+        (raw, reweighted.fit_reweighted(objective, raw, arguments.controls.precision))
         if model.reweight
         else (None, raw)
     )
@@ -91,14 +91,13 @@ def _solve(
 
 def _objective(
     model: Model,
-    settings: Settings,
     arguments: Arguments,
     data: Standardized,
     stage: Stage,
     pilot: Stage | None,
 ) -> tuple[Objective, Array]:
     """What `stage` minimises, as a differentiable function of the arguments, and λ's unit."""
-    loss = make_loss(model, settings, arguments, data) if model.loss == "mm" else stage.loss
+    loss = make_loss(model, arguments, data) if model.loss == "mm" else stage.loss
     penalty, lam_unit = make_penalty(model, arguments, data, pilot and pilot.coefs)
     lam, scale = stage.lam, jnp.maximum(stage.scale, data.problem.floor)
     if arguments.lam is not None and arguments.lam.ndim == 0:

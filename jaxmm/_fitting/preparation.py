@@ -8,8 +8,10 @@ from jax import Array
 from jaxmm._fitting.objectives import make_loss, make_penalty
 from jaxmm._fitting.request import Arguments, Settings, key_or_default
 from jaxmm._fitting.standardize import Standardized
-from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
+from jaxmm._solvers.problem import Task, for_all_folds
 from jaxmm._tuning import folds
+from jaxmm._tuning.search import Plan
+from jaxmm._tuning.validation import Scoring
 
 
 class Prepared(NamedTuple):
@@ -18,22 +20,35 @@ class Prepared(NamedTuple):
     task: Task
     lam: Array | None
     scale: Array | None
-    init: Lanes | None  # one lane a fold
+    init: Array | None  # (folds, 1, k)
 
 
 def prepare(settings: Settings, arguments: Arguments, data: Standardized) -> Prepared:
     model, problem = settings.model, data.problem
-    loss = make_loss(model, settings, arguments, data)
+    loss = make_loss(model, arguments, data)
     penalty, lam_unit = make_penalty(model, arguments, data)
     rows = _training_rows(settings, arguments)
-    task = Task(problem, factorize(problem), rows, loss, for_all_folds(penalty))
+    nobody = jnp.zeros_like(problem.rows)
+    task = Task(problem, data.basis, rows, loss, for_all_folds(penalty), nobody)
     lam = None if arguments.lam is None else arguments.lam * lam_unit
     scale = None if arguments.scale is None else arguments.scale / data.units.y_scale
     if arguments.init is None:
         return Prepared(task, lam, scale, None)
     coefs = jnp.where(penalty.allowed, data.units.from_user(*arguments.init), 0)
-    coefs = jnp.broadcast_to(coefs, (len(rows), 1, len(coefs)))
-    return Prepared(task, lam, scale, Lanes(coefs, problem.residuals(coefs)))
+    return Prepared(task, lam, scale, jnp.broadcast_to(coefs, (len(rows), 1, len(coefs))))
+
+
+def plan_for(settings: Settings, arguments: Arguments) -> Plan:
+    """The plan of a search at one scale and without scouting."""
+    controls = arguments.controls
+    scoring = Scoring(
+        settings.repeats,
+        settings.cv_loss,
+        arguments.labels is not None,
+        controls.breakdown,
+        controls.breakdown_constant,
+    )
+    return Plan(settings.grid, scoring, controls.effort, controls.max_passes)
 
 
 def _training_rows(settings: Settings, arguments: Arguments) -> Array:

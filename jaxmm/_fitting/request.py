@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jaxmm._data import Centred
-from jaxmm._options import Options
+from jaxmm._solvers.descent import Effort
+from jaxmm._solvers.newton import Precision
 
 # NumPy and JAX arrays, sequences, and pandas or polars objects.
 ArrayLike = Any
@@ -62,10 +63,38 @@ class Settings:
     model: Model
     n_folds: int  # 0 when nothing is cross-validated
     repeats: int
-    rule: str
     standardize: bool
     fit_intercept: bool
-    options: Options
+    scale_from: str
+    grid: str
+    n_lams: int
+    cv_loss: str
+    n_starts: int
+
+
+class Controls(NamedTuple):
+    """The numbers and switches of `Options`, and the rule. As data, they compile nothing."""
+
+    breakdown: Array
+    breakdown_constant: Array
+    outlier_cutoff: Array
+    sentinel_cutoff: Array
+    path_tolerance: Array
+    tolerance: Array
+    max_passes: Array
+    max_steps: Array
+    max_newton_steps: Array
+    exchange: Array
+    most_rows: Array
+    one_se: Array
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.path_tolerance, self.max_steps, self.exchange)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.tolerance, self.max_newton_steps)
 
 
 class Arguments(NamedTuple):
@@ -79,8 +108,9 @@ class Arguments(NamedTuple):
     labels: Array | None
     scale: Array | None
     init: tuple[Array, Array] | None  # the intercept is that of the centred data
-    c1: Array | None
+    c1: Array | None  # None unless the loss is MM
     penalty_weights: Array | None
+    controls: Controls
 
 
 def key_or_default(key: Array | None) -> Array:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.arrays import dot, saturate
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.losses import MLoss
 from jaxmm._fit import Anchor, Fit, Path
+from jaxmm._fitting.doubts import doubts_of_residuals
+from jaxmm._fitting.finish import Stage, as_exact, lies_on_fit
 from jaxmm._fitting.inference import standard_errors
 from jaxmm._fitting.request import Arguments, Model, Settings
-from jaxmm._fitting.stage import Stage, as_exact, lies_on_fit
 from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.derivatives import minimizer, without_derivative
 from jaxmm._solvers.newton import Objective
@@ -42,7 +44,9 @@ def build_fit(
     residuals = y.values - level - dot(saturate(cells), coef)
     residuals = jnp.where(mask, jnp.nan_to_num(residuals, nan=float(jnp.finfo(r.dtype).max)), 0)
     on_fit = lies_on_fit(problem, r)
-    within = jnp.where(exact, on_fit, jnp.abs(r) <= settings.options.outlier_cutoff * stage.scale)
+    limit = arguments.controls.outlier_cutoff * stage.scale
+    within = jnp.where(exact, on_fit, jnp.abs(r) <= limit)
+    doubts = stage.doubts | doubts_of_residuals(*lax.stop_gradient((problem, r, stage.scale)))
 
     given = arguments.lam is not None and arguments.lam.ndim == 0
     lam = arguments.lam if arguments.lam is not None and given else stage.lam / lam_unit
@@ -52,19 +56,19 @@ def build_fit(
         lams = lams / lam_unit if arguments.lam is None else arguments.lam
         lam = jnp.where(exact & (arguments.lam is None), 0, lams[chosen])
         levels, path_coefs = units.to_user(grid_coefs.at[chosen].set(coefs))
-        unit = units.y_scale if settings.options.cv_loss == "tau" else 1
+        unit = units.y_scale if settings.cv_loss == "tau" else 1
         path = Path(lams, path_coefs, intercepts(levels, path_coefs), cv_loss * unit, cv_se * unit)
 
     sources = X.values, y.values, arguments.penalty_weights, arguments.c1
     scale = arguments.scale
-    if scale is None or not isinstance(objective.loss, MLoss):
+    if scale is None or not objective.loss.fixed_scale:
         depends = sources if model.loss == "mm" else (sources, arguments.lam)
         scale = without_derivative(jnp.where(exact, 0, stage.scale * units.y_scale), depends)
     errors = intercept_error = None
     if model.is_normal:
         x0 = X.origin.sum(axis=0) + units.x_centres
         contrast = jnp.append(units.intercept_column, -x0 / units.x_scales)
-        errors, intercept_error = standard_errors(
+        errors, intercept_error = in_turn_on_cpu(standard_errors)(
             *lax.stop_gradient((objective, coefs, r, local, contrast))
         )
         errors, intercept_error = without_derivative(
@@ -96,7 +100,7 @@ def build_fit(
             jnp.concatenate([X.origin, units.x_centres[None]]), jnp.append(y.origin, level)
         ),
         estimator=model.name,
-        doubts=jnp.int32(0),
+        doubts=jnp.where(exact, 0, doubts),
     )
 
 
@@ -110,4 +114,6 @@ def void_if_faulty(fit: Fit, fault: Array) -> Fit:
         return jnp.where(faulty, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
     fit = jax.tree.map(void, dataclasses.replace(fit, pilot=None))
-    return dataclasses.replace(fit, status=status, outliers=fit.outliers & ~faulty, pilot=pilot)
+    assert fit.doubts is not None
+    outliers, doubts = fit.outliers & ~faulty, jnp.where(faulty, 0, fit.doubts)
+    return dataclasses.replace(fit, status=status, outliers=outliers, doubts=doubts, pilot=pilot)

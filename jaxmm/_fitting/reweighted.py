@@ -8,9 +8,8 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
 from jaxmm._core.losses import SquaredLoss, TrimmedLoss, kept_rows
-from jaxmm._fitting.stage import EXACT_MARGIN, Stage, after, conclude
-from jaxmm._options import Options
-from jaxmm._solvers.newton import Objective
+from jaxmm._fitting.finish import EXACT_MARGIN, Stage, after, conclude
+from jaxmm._solvers.newton import Objective, Precision
 
 _CUTOFF = NormalDist().inv_cdf(1 - 0.0125)
 
@@ -35,11 +34,11 @@ def reweighted_objective(objective: Objective, raw: Stage) -> Objective:
     return objective._replace(loss=SquaredLoss(trusted), lam=objective.lam * growth)
 
 
-def fit_reweighted(objective: Objective, raw: Stage, options: Options) -> Stage:
+def fit_reweighted(objective: Objective, raw: Stage, precision: Precision) -> Stage:
     objective = reweighted_objective(objective, raw)
     never = jnp.array(False)
     stage = after(
-        conclude(objective, raw.coefs, never, never, options), raw.n_steps, raw.status == 0
+        conclude(objective, raw.coefs, never, never, precision), raw.n_steps, raw.status == 0
     )
     return raw._replace(
         coefs=jnp.where(raw.exact, raw.coefs, stage.coefs),

@@ -3,24 +3,30 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmm._core.arrays import either
+from jaxmm._doubts import Doubt
+from jaxmm._fitting.doubts import flag
+from jaxmm._fitting.finish import Stage, after, conclude
 from jaxmm._fitting.objectives import make_loss, make_penalty
-from jaxmm._fitting.request import S_REGRESSION, Arguments, Settings, key_or_default
-from jaxmm._fitting.stage import Stage, after, conclude
+from jaxmm._fitting.request import S_REGRESSION, Arguments, Controls, Settings, key_or_default
 from jaxmm._fitting.standardize import Standardized
+from jaxmm._fitting.start import find_starts
 from jaxmm._solvers.descent import Effort, descend
 from jaxmm._solvers.newton import Objective
-from jaxmm._solvers.problem import Lanes, Task, factorize, for_all_folds
-from jaxmm._solvers.starts import elemental_starts, ridge_starts
+from jaxmm._solvers.problem import Lanes, Task, for_all_folds
+from jaxmm._starts.elemental import elemental_starts
+from jaxmm._starts.inclusive import huber_fit, left_out_errors
+from jaxmm._tuning.rivals import Errors, judge
 
 _N_ITERATED = 24
 
 
 def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Stage:
-    problem, options = data.problem, settings.options
-    loss = make_loss(S_REGRESSION, settings, arguments, data)
+    problem, controls = data.problem, arguments.controls
+    loss = make_loss(S_REGRESSION, arguments, data)
     penalty = make_penalty(S_REGRESSION, arguments, data).penalty
     rows = problem.rows[None, None]
-    task = Task(problem, factorize(problem), rows, loss, for_all_folds(penalty))
+    task = Task(problem, data.basis, rows, loss, for_all_folds(penalty), jnp.zeros_like(rows[0, 0]))
     one = jnp.ones_like(problem.floor)
 
     def lowest(coefs: Array, size: int) -> tuple[Array, Array]:
@@ -30,21 +36,20 @@ def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Stage
 
     if arguments.init is None:
         key = key_or_default(arguments.key)
-        elemental, _ = lowest(elemental_starts(problem, key, options.n_starts), _N_ITERATED)
-        ridges, _ = ridge_starts(problem, task.basis, rows)
-        starts = jnp.concatenate(
-            [ridges.coefs[0], jnp.where(jnp.isfinite(elemental), elemental, 0)]
-        )
+        elemental, _ = lowest(elemental_starts(problem, key, settings.n_starts), _N_ITERATED)
+        elemental = jnp.where(jnp.isfinite(elemental), elemental, 0)
+        found = find_starts(task)
+        starts = jnp.concatenate([found.robust[0], found.inclusive[0], elemental])
     else:
         starts = data.units.from_user(*arguments.init)[None]
     lanes = Lanes(starts[None], problem.residuals(starts[None]))
-    effort = Effort(options.path_tolerance / 10, options.max_steps, exchange=False)
+    effort = Effort(controls.path_tolerance / 10, controls.max_steps, exchange=False)
     descent = descend(
         task, jnp.zeros((1, len(starts), 1), one.dtype), lowest(starts, 1)[1], lanes, effort
     )
     best, scale = lowest(jnp.concatenate([descent.lanes.coefs[0], starts]), 1)
     objective = Objective(problem, loss, scale, penalty, 0 * one)
-    stage = conclude(objective, best[0], scale <= problem.floor, data.tied, options)
+    stage = conclude(objective, best[0], scale <= problem.floor, data.tied, controls.precision)
     return after(stage, descent.n_steps, jnp.array(True))
 
 
@@ -61,11 +66,35 @@ def fit_mm(
         coefs = jnp.where(exact, pilot.coefs if pilot else 0, units.from_user(*arguments.init))
     if arguments.scale is not None:
         scale = arguments.scale / units.y_scale
-    loss = make_loss(model, settings, arguments, data)
+    loss = make_loss(model, arguments, data)
     objective = Objective(
         problem, loss, scale, make_penalty(model, arguments, data).penalty, 0 * scale
     )
-    stage = conclude(objective, coefs, exact, data.tied & exact, settings.options)
+    tied, controls = data.tied & exact, arguments.controls
+    if arguments.init is None:
+        stage = _with_rival(objective, coefs, exact, tied, arguments.scale is None, controls)
+    else:
+        stage = conclude(objective, coefs, exact, tied, controls.precision)
     if pilot is not None:
         stage = after(stage, pilot.n_steps, (pilot.status == 0) | pilot.exact)
     return pilot, stage
+
+
+def _with_rival(
+    objective: Objective, coefs: Array, exact: Array, tied: Array, rescale: bool, controls: Controls
+) -> Stage:
+    """The MM-estimate from `coefs`, or from Huber's fit where that is the better rival.
+
+    There are no folds, so a row's error is the one that it would have if it were left out.
+    """
+    problem = objective.problem
+    inclusive, weights = huber_fit(problem)
+    r = problem.residuals(coefs)
+    errors = Errors(jnp.abs(r), left_out_errors(problem, coefs, objective.expand(r).weights))
+    other = left_out_errors(problem, inclusive, weights)
+    verdict = judge(problem.y, problem.rows, errors, other, objective.scale, fewest=3)
+    taken = verdict.is_rival & (verdict.harmless | controls.most_rows) & ~exact
+    rival = inclusive, verdict.scale if rescale else objective.scale
+    coefs, scale = either(taken, rival, (coefs, objective.scale))
+    stage = conclude(objective._replace(scale=scale), coefs, exact, tied, controls.precision)
+    return stage._replace(doubts=flag(Doubt.RIVAL_FIT, verdict.is_rival & ~taken))

@@ -21,6 +21,7 @@ from jaxmm._fitting.request import (
     Model,
     Settings,
 )
+from jaxmm._inputs.controls import controls_for, default_c1, settings_for
 from jaxmm._options import Options
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
@@ -91,9 +92,11 @@ def check_call(
         _check_determined(model, n if rows is None else int(rows.sum()), p + fit_intercept)
     elif _needs_folds(model, lam, scale, init):
         n_folds, labels = check_folds(folds, repeats, n, rows)
-    settings = Settings(model, n_folds, int(repeats), rule, standardize, fit_intercept, options)
+    settings = settings_for(model, n_folds, int(repeats), standardize, fit_intercept, options)
+    c1 = default_c1(model, dtype) if c1 is None else c1
+    controls = controls_for(options, rule, dtype)
     return settings, Arguments(
-        X, y, mask, lam, _check_key(key), labels, scale, init, c1, penalty_weights
+        X, y, mask, lam, _check_key(key), labels, scale, init, c1, penalty_weights, controls
     )
 
 

@@ -1,5 +1,6 @@
 """The compiled computation: `vmap` on each device, and `shard_map` over the devices."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -63,12 +64,8 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
     Under `shard_map` each device runs its own loops. Had XLA partitioned one `vmap`, every step
     would end with the devices agreeing on whether to take another.
     """
-
-    def fit_one(shared: Arrays, varying: Arrays, fault: Array) -> Fit:
-        return void_if_faulty(call(**shared | varying), fault)
-
     fits = jax.shard_map(
-        jax.vmap(fit_one, in_axes=(None, 0, 0)),
+        jax.vmap(functools.partial(fit_one, call), in_axes=(None, 0, 0)),
         mesh=mesh,
         in_specs=(WHOLE, SPLIT, SPLIT),
         out_specs=SPLIT,
@@ -77,6 +74,10 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
     if mesh.is_multi_process:  # every host returns every fit
         return lax.with_sharding_constraint(fits, NamedSharding(mesh, WHOLE))
     return fits
+
+
+def fit_one(call: Call, shared: Arrays, varying: Arrays, fault: Array) -> Fit:
+    return void_if_faulty(call(**shared | varying), fault)
 
 
 def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:

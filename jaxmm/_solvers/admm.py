@@ -1,7 +1,8 @@
 """ADMM steps for a batch of weighted elastic nets, ½ Σ wᵢ rᵢ² + P(β), that share one design.
 
-The splitting is u = Xβ, z = β. Weights enter only the update of u and the penalty only that of
-z, so the coupling step is the same for all lanes: four matrix products with the shared basis.
+The splitting is z = β, u = Xβ, and the two are held side by side in one array. Weights enter only
+the update of u and the penalty only that of z, so the coupling step is the same for all lanes:
+two matrix products with the shared basis.
 """
 
 from typing import NamedTuple
@@ -9,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import divide, dot, dot_transposed, total
+from jaxmm._core.arrays import divide, dot, dot_transposed, totals
 from jaxmm._core.penalties import ElasticNet
-from jaxmm._solvers.problem import Basis
+from jaxmm._solvers.basis import Basis
 
 # These set the speed of convergence, not its limit. Weights lie in [0, 1].
 _ROW_PENALTY = 0.6
@@ -23,73 +24,101 @@ _ADAPTATION = 0.5
 
 
 class Iterate(NamedTuple):
-    """Primal and dual variables, all (folds, lanes, ·). Row variables are damped."""
+    """The variables of all lanes: k coefficients, then n damped fitted values."""
 
-    coefs: Array
-    coef_duals: Array
-    fitted: Array
-    row_duals: Array
+    primal: Array  # (folds, lanes, k + n)
+    dual: Array
     boost: Array  # (folds, lanes, 1), a learnt factor on the penalty that ties z to β
 
 
+class Subproblem(NamedTuple):
+    """½ Σ `weights` (y − Xβ)² + `strength` · `penalty`, whose residuals are of the size `scale`."""
+
+    y: Array
+    weights: Array
+    penalty: ElasticNet
+    strength: Array
+    scale: Array
+
+
+def init(basis: Basis, coefs: Array, fitted: Array) -> Iterate:
+    primal = jnp.concatenate([coefs, basis.damping[None, None] * fitted], axis=-1)
+    return Iterate(primal, jnp.zeros_like(primal), jnp.ones_like(coefs[..., :1]))
+
+
+def with_duals(basis: Basis, iterate: Iterate, forces: Array, pulls: Array) -> Iterate:
+    """`pulls` are the weighted residuals, and `forces` the penalty's answer to them."""
+    return iterate._replace(dual=jnp.concatenate([forces, -pulls / basis.damping[None, None]], -1))
+
+
+def read(basis: Basis, iterate: Iterate) -> tuple[Array, Array]:
+    """The coefficients and the fitted values."""
+    n = len(basis.damping)
+    return iterate.primal[..., :-n], iterate.primal[..., -n:] / basis.damping[None, None]
+
+
 def advance(
-    basis: Basis,
-    y: Array,
-    weights: Array,
-    penalty: ElasticNet,
-    strength: Array,
-    scale: Array,
-    iterate: Iterate,
-    n_steps: int,
-    pace: Array,
+    basis: Basis, subproblem: Subproblem, iterate: Iterate, n_steps: int, pace: Array
 ) -> tuple[Iterate, Array]:
-    """Take `n_steps` with the penalty `strength` · P. Also gives each lane's squared movement.
+    """Take `n_steps`. Also gives each lane's squared movement.
 
     `pace`, from 0 to 1, is how readily the lanes then adapt their `boost`.
     """
-    damping, spectrum = basis.damping[None, None], basis.spectrum[None, None]
-    coef_penalty = strength * _felt_stiffness(penalty, scale, iterate.coefs)
-    if penalty.selects:  # or the unpenalised columns would freeze as λ grows
-        coef_penalty = jnp.minimum(coef_penalty, _MOST_PENALTY_PER_ROW * basis.n_rows)
-    coef_penalty = iterate.boost * (coef_penalty + _PENALTY_PER_EIGENVALUE * basis.typical)
+    y, weights, penalty, strength, _ = subproblem
+    damping, coefs = basis.damping[None, None], read(basis, iterate)[0]
+    n, k = weights.shape[-1], coefs.shape[-1]
+    is_coef = (jnp.arange(k + n, dtype=jnp.int32) < k)[None, None]
+    coef_penalty = iterate.boost * _coef_penalty(basis, subproblem, coefs)
     ratio, step = coef_penalty / _ROW_PENALTY, strength / coef_penalty
-    inverse = 1 / (spectrum + ratio)
-    trust = weights / (weights + _ROW_PENALTY * damping**2)
-    target = damping * y[None, None]
+    inverse = 1 / (basis.spectrum[None, None] + ratio)
 
-    def shrink(a: Array) -> Array:
-        z = penalty.prox(jnp.abs(a), step)
-        return jnp.where(penalty.allowed, jnp.where(a < 0, -z, z), 0)
+    # Both proximal steps are a soft threshold and then a pull towards a target.
+    l1 = jnp.pad(penalty.l1, ((0, 0), (0, 0), (0, n)))
+    target = jnp.pad(damping * y[None, None], ((0, 0), (0, 0), (k, 0)))
+    ridge = 1 / (1 + 2 * step * penalty.l2) if penalty.dense else jnp.ones_like(step)
+    slack = _ROW_PENALTY * damping**2
+    freedom = jnp.concatenate(
+        [jnp.where(penalty.allowed, ridge, 0), slack / (weights + slack)], axis=-1
+    )
 
-    def pull(b: Array) -> Array:
-        return b + trust * (target - b)
+    def prox(v: Array) -> Array:
+        return freedom * (v - jnp.clip(v, -step * l1, step * l1)) + (1 - freedom) * target
 
-    def douglas_rachford(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # ADMM in the form that carries one array a block: the primal plus the scaled dual.
-        a, b = state
-        mirrored_a, mirrored_b = 2 * shrink(a) - a, 2 * pull(b) - b
-        mapped = dot_transposed(mirrored_a, basis.right)
-        gap = (dot(mirrored_b, basis.left) - mapped) * inverse
-        fitted = dot_transposed(mapped + spectrum * gap, basis.left)
-        a += _RELAXATION * (dot(gap, basis.right) + (mirrored_a - a) / 2)
-        b += _RELAXATION * (fitted - (mirrored_b + b) / 2)
-        return a, b
+    def project(v: Array) -> Array:
+        """Onto the pairs (β, Xβ), in the metric of the two penalties."""
+        if basis.wide:
+            off = dot_transposed(dot(v, basis.graph) * inverse, basis.graph)
+            return v - jnp.where(is_coef, 1, ratio) * off
+        weighted = jnp.where(is_coef, ratio, 1) * v
+        return dot_transposed(dot(weighted, basis.graph) * inverse, basis.graph)
 
-    a0 = iterate.coefs + iterate.coef_duals / coef_penalty
-    b0 = iterate.fitted + iterate.row_duals / _ROW_PENALTY
-    a, b = lax.fori_loop(0, n_steps, douglas_rachford, (a0, b0))
-    z, u = shrink(a), pull(b)
-    primal = total(jnp.square(z - iterate.coefs))
-    dual = total(jnp.square(a - a0 - (z - iterate.coefs)))
-    movement = total(jnp.square(b - b0)) + ratio * (primal + dual)
+    def douglas_rachford(_: int, v: Array) -> Array:
+        # ADMM in the form that carries one array: the primal plus the scaled dual.
+        mirrored = 2 * prox(v) - v
+        return v + _RELAXATION * (project(mirrored) - (mirrored + v) / 2)
+
+    penalties = jnp.where(is_coef, coef_penalty, _ROW_PENALTY)
+    start = iterate.primal + iterate.dual / penalties
+    v = lax.fori_loop(0, n_steps, douglas_rachford, start)
+    primal = prox(v)
+    moved = primal - iterate.primal
+    in_primal, in_dual, in_rows = totals(
+        jnp.where(is_coef, jnp.square(moved), 0),
+        jnp.where(is_coef, jnp.square(v - start - moved), 0),
+        jnp.where(is_coef, 0, jnp.square(v - start)),
+    )
     # Convergence is fastest when z and its dual move about equally far.
-    imbalance = divide(2 * dual - primal, 2 * dual + primal)
+    imbalance = divide(2 * in_dual - in_primal, 2 * in_dual + in_primal)
     boost = jnp.clip(iterate.boost * jnp.exp(_ADAPTATION * pace * imbalance), 1e-2, 1e2)
-    return Iterate(z, coef_penalty * (a - z), u, _ROW_PENALTY * (b - u), boost), movement
+    return Iterate(primal, penalties * (v - primal), boost), in_rows + ratio * (in_primal + in_dual)
 
 
-def _felt_stiffness(penalty: ElasticNet, scale: Array, coefs: Array) -> Array:
+def _coef_penalty(basis: Basis, subproblem: Subproblem, coefs: Array) -> Array:
     """A curvature to match the penalty, averaged over each lane's support."""
+    _, _, penalty, strength, scale = subproblem
     m = jnp.where(penalty.allowed & (penalty.l1 + penalty.l2 != 0), jnp.abs(coefs) + 1e-12, 0)
-    stiffness = _PENALTY_PER_THRESHOLD * jnp.maximum(penalty.l1, 0) / scale + 2 * penalty.l2
-    return divide(total(m * stiffness), total(m))
+    l1, l2, size = totals(m * jnp.maximum(penalty.l1, 0), m * penalty.l2, m)
+    felt = strength * divide(_PENALTY_PER_THRESHOLD * l1 / scale + 2 * l2, size)
+    if penalty.selects:  # or the unpenalised columns would freeze as λ grows
+        felt = jnp.minimum(felt, _MOST_PENALTY_PER_ROW * basis.n_rows)
+    return felt + _PENALTY_PER_EIGENVALUE * basis.typical

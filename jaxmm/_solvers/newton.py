@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, total
-from jaxmm._core.losses import Expansion, Loss, SLoss
+from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, pick, total, totals
+from jaxmm._core.losses import Expansion, Loss
 from jaxmm._core.penalties import Penalty
-from jaxmm._options import Options
 from jaxmm._solvers.problem import Problem
 from jaxmm._solvers.support import solve_dual, solve_primal
 
@@ -38,6 +37,11 @@ class Objective(NamedTuple):
         return self.lam * self.penalty.value(jnp.ones_like(self.problem.design[0])) == 0
 
 
+class Precision(NamedTuple):
+    tolerance: Array  # in the residuals, in scales
+    max_steps: Array
+
+
 class Solution(NamedTuple):
     coefs: Array
     n_steps: Array
@@ -51,7 +55,7 @@ class _State(NamedTuple):
     solution: Solution
 
 
-def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
+def finish(objective: Objective, coefs: Array, precision: Precision) -> Solution:
     """Descend from `coefs` until no coordinate violates its optimality condition."""
 
     def step(state: _State) -> _State:
@@ -61,9 +65,11 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
         # From here on the objective is divided by the stiffness.
         gradient = -dot(local.weights * r, objective.problem.design)
         # Rounding error is only estimated, and a solution can stall just above the estimate.
-        stalled = state.solution.n_steps >= 9 * options.max_newton_steps // 10
+        stalled = state.solution.n_steps >= 9 * (precision.max_steps // 10)
         slack = jnp.where(stalled, _STALLED_SLACK, 1).astype(coefs.dtype)
-        moved, gain, lengths = _coordinate_moves(objective, coefs, local, gradient, slack, options)
+        moved, gain, lengths = _coordinate_moves(
+            objective, coefs, local, gradient, slack, precision
+        )
         first = jnp.arange(len(coefs)) == jnp.argmax(gain)
         # Collinear columns must enter a sparse fit one at a time, or their signs come out wrong.
         entering = (coefs == 0) & (gain > 0) & (first | objective.penalty.dense)
@@ -77,7 +83,7 @@ def finish(objective: Objective, coefs: Array, options: Options) -> Solution:
         return _State(trials, local.scale[0], caution, solution)
 
     def unfinished(state: _State) -> Array:
-        return ~state.solution.converged & (state.solution.n_steps < options.max_newton_steps)
+        return ~state.solution.converged & (state.solution.n_steps < precision.max_steps)
 
     coefs = jnp.where(objective.penalty.allowed, coefs, 0)
     trials = jnp.broadcast_to(coefs, (_N_TRIALS, len(coefs)))
@@ -91,18 +97,19 @@ def _best_trial(objective: Objective, trials: Array) -> tuple[Array, Array, Arra
     problem, penalty, lam = objective.problem, objective.penalty, objective.lam
     r, m = problem.residuals(trials), jnp.abs(trials)
     local = objective.loss.expand(r, problem.rows[None], objective.scale)
-    values = local.value + lam * total(jax.vmap(penalty.value)(m))
     scores, slopes = local.stiffness * local.weights * r, lam * jax.vmap(penalty.slope)(m)
-    rounding = 16 * epsilon(r) * (values + total(jnp.abs(scores * problem.y[None])))[-1:]
+    moved = dot_transposed(trials - trials[-1:], problem.design)
+    size, penalty_rise = totals(jax.vmap(penalty.value)(m), (slopes + slopes[-1:]) * (m - m[-1:]))
+    bulk, loss_fall = totals(jnp.abs(scores * problem.y[None]), (scores + scores[-1:]) * moved)
+    values = local.value + lam * size
+    change, rounding = values - values[-1:], 16 * epsilon(r) * (values + bulk)[-1:]
     # Near the end the values tie to within rounding, but the trapezoid rule on their gradients
     # still tells them apart.
-    moved = dot_transposed(trials - trials[-1:], problem.design)
-    trapezoid = total((slopes + slopes[-1:]) * (m - m[-1:])) - total((scores + scores[-1:]) * moved)
-    change = values - values[-1:]
-    change = jnp.where(jnp.abs(change) <= rounding, trapezoid / 2, change)[:-1, 0]
+    change = jnp.where(jnp.abs(change) <= rounding, (penalty_rise - loss_fall) / 2, change)[:-1, 0]
     # A Hessian that is not positive definite leaves NaN in its trials.
-    best = jnp.argmin(jnp.where(jnp.isfinite(change + total(m)[:-1, 0]), change, jnp.inf))
-    return best, trials[best], r[best], Expansion(*(part[best] for part in local))
+    best = jnp.argmin(jnp.where(jnp.isfinite(change + size[:-1, 0]), change, jnp.inf))
+    coefs, r, local = jax.tree.map(lambda x: pick(x, best), (trials, r, local))
+    return best, coefs, r, local
 
 
 def _coordinate_moves(
@@ -111,7 +118,7 @@ def _coordinate_moves(
     local: Expansion,
     gradient: Array,
     slack: Array,
-    options: Options,
+    precision: Precision,
 ) -> tuple[Array, Array, Array]:
     """Each coordinate's proximal step, its gain (0 if optimal), and the squared column lengths."""
     X, y, penalty = objective.problem.design, objective.problem.y, objective.penalty
@@ -121,7 +128,7 @@ def _coordinate_moves(
     step = objective.lam / (local.stiffness * lengths)
     moved = jnp.where(penalty.allowed, jnp.sign(target) * penalty.prox(jnp.abs(target), step), 0)
     rounding = slack * eps * (jnp.abs(y) + dot(jnp.abs(X), jnp.abs(coefs)) + local.scale)
-    allowance = dot(local.weights * (rounding + options.tolerance * local.scale), jnp.abs(X))
+    allowance = dot(local.weights * (rounding + precision.tolerance * local.scale), jnp.abs(X))
     distance = jnp.abs(moved - coefs)
     bend = objective.lam / local.stiffness * jnp.maximum(penalty.curvature(jnp.abs(moved)), 0)
     violated = distance > allowance / (lengths + bend) + 2 * eps * jnp.abs(coefs)
@@ -145,13 +152,7 @@ def _direction(
     bend = strength * penalty.curvature(jnp.abs(around))
     slope = strength * jnp.sign(around) * penalty.slope(jnp.abs(around))
     slope += jnp.maximum(bend, 0) * (coefs - around)
-    h = local.curvatures + caution * (local.weights - local.curvatures)
-    if isinstance(objective.loss, SLoss):
-        # The scale moves with β, which shears the design and adds the square of that motion.
-        weighted_squares = total(local.weights * r * r)
-        drift = (1 - caution) * divide(-gradient, weighted_squares)[None]
-        X = jnp.concatenate([X - jnp.where(local.weights > 0, r, 0)[:, None] * drift, drift])
-        h = jnp.concatenate([h, weighted_squares])
+    X, h = objective.loss.hessian_factors(X, r, local, caution)
     active = penalty.allowed & ((around != 0) | objective.free())
     # A little damping tames collinear columns. After poor steps it outweighs all rounding error.
     damping = epsilon(X) * (8 + caution * jnp.minimum(total(active.astype(X.dtype)), len(X)))

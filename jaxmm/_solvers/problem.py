@@ -1,4 +1,4 @@
-"""The standardised data, its one shared factorisation, and the lanes that are solved on it."""
+"""The standardised data, and the lanes that are solved on it."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._core.arrays import divide, dot_transposed
+from jaxmm._core.arrays import dot_transposed
 from jaxmm._core.losses import Loss
 from jaxmm._core.penalties import Penalty
-from jaxmm._core.quantiles import low_median
+from jaxmm._solvers.basis import Basis
 
 
 class Problem(NamedTuple):
@@ -27,23 +27,6 @@ class Problem(NamedTuple):
         return jnp.broadcast_to(self.y, fitted.shape) - fitted
 
 
-class Basis(NamedTuple):
-    """diag(`damping`) · design = `left` · `right`, with orthonormal columns in `left`.
-
-    Damping long rows bounds what any one of them, however far out, does to the factorisation.
-    The solvers undo it, so it changes their speed and not their answer.
-    """
-
-    reach: Array  # (n,), each row's length over the median length
-    damping: Array  # (n,)
-    left: Array  # (n, min(n, k))
-    right: Array  # (min(n, k), k), orthogonal rows
-    spectrum: Array  # their squared lengths
-    rank: Array  # how many of those stand clear of rounding error
-    typical: Array  # and the geometric mean of these
-    n_rows: Array
-
-
 class Task(NamedTuple):
     """An objective, for each fold. Fold 0 holds out nothing."""
 
@@ -52,6 +35,7 @@ class Task(NamedTuple):
     rows: Array  # (folds, 1, n), what each fold trains on
     loss: Loss
     penalty: Penalty  # its arrays are (folds or 1, 1, k)
+    minority: Array  # (n,), rows that the fit is meant to explain although they are extreme
     lam_growth: float = 1.0  # a fold of m rows in n gets λ (m/n)^lam_growth
 
     @property
@@ -80,20 +64,3 @@ class Lanes(NamedTuple):
 def take_lanes(x: Array, index: Array) -> Array:
     fold = jnp.arange(len(x), dtype=index.dtype)[:, None]
     return x.at[fold, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def factorize(problem: Problem) -> Basis:
-    lengths = jnp.linalg.norm(problem.design[:, 1:], axis=1)
-    reach = divide(lengths, low_median(lengths, lengths > 0))
-    damping = 2 / jnp.maximum(reach, 2)
-    damped = damping[:, None] * problem.design
-    if damped.shape[0] >= damped.shape[1]:
-        left, values, right = jnp.linalg.svd(damped, full_matrices=False)
-    else:  # LAPACK is faster on tall matrices
-        right, values, left = (x.T for x in jnp.linalg.svd(damped.T, full_matrices=False))
-    spectrum = values**2
-    live = spectrum > 1e-10 * spectrum[0]
-    rank = jnp.sum(live.astype(values.dtype))
-    typical = jnp.exp(divide(jnp.sum(jnp.log(jnp.where(live, spectrum, 1))), rank))
-    n_rows = jnp.sum(problem.rows.astype(values.dtype))
-    return Basis(reach, damping, left, values[:, None] * right, spectrum, rank, typical, n_rows)

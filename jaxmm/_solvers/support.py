@@ -34,6 +34,13 @@ def find_support(active: Array, size: int) -> Support:
     return Support(jnp.minimum(index, len(active) - 1), slots < rank[-1])
 
 
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+
 def solve_primal(X: Array, h: Array, diagonal: Array, active: Array, rhs: Array) -> Array:
     """Solve (Xᵀ diag(h) X + diag(diagonal)) x = rhs on at most n + 1 `active` columns.
 

@@ -8,7 +8,7 @@ from jaxmm._core.arrays import divide, dot, total
 from jaxmm._core.losses import Expansion
 from jaxmm._core.penalties import typical_cost
 from jaxmm._solvers.problem import Task
-from jaxmm._solvers.starts import ridge_for_df
+from jaxmm._starts.ridge import ridge_for_df
 
 
 def largest_lam(task: Task, coefs: Array, r: Array, local: Expansion, *, zeroing: bool) -> Array:

@@ -1,32 +1,37 @@
-"""The search for the scale and λ, in passes over all folds and a grid."""
+"""The search for the scale and λ, in passes over all folds and a grid.
+
+Pass 0 takes no step: it only validates the starts. So one loop body serves every pass.
+"""
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import total
-from jaxmm._options import Options
-from jaxmm._solvers.descent import Effort, best_candidates
+from jaxmm._core.arrays import either, indicator, pick, total
+from jaxmm._solvers.descent import Effort
 from jaxmm._solvers.problem import Lanes, Task
 from jaxmm._solvers.screening import descend_screened
 from jaxmm._tuning import grids
-from jaxmm._tuning.validation import Validation, choose, validate
+from jaxmm._tuning.validation import Scoring, Validation, validate
 
 _SCOUTING_STEPS = 60
 _FALLING = 0.75  # another pass follows while the out-of-fold scale falls to this share or less
 _WIDEST = 1e-3  # low / high for a grid of a penalty that selects; a dense one spans its square
+_HANDICAP = 1.0  # standard errors by which a fit that interpolates must be the best
+_STILL_GAINING = 0.2  # standard errors, over the last three steps of a grid
 
 
 class Plan(NamedTuple):
     """The choices of a search."""
 
-    repeats: int
-    options: Options
-    scout: bool  # begin with a rough pass, which finds the scale and the range of λ
-    rescale: bool  # take each pass's scale from the last one's out-of-fold residuals
+    grid: str
+    scoring: Scoring
+    effort: Effort
+    max_passes: Array
+    scout: bool = False  # begin with a rough pass, which finds the scale and the range of λ
+    rescale: bool = False  # take each pass's scale from the last one's out-of-fold residuals
     last_scale: Array | None = None  # then end with a pass at this one
 
 
@@ -43,116 +48,154 @@ class Sweep(NamedTuple):
 
 def fold_lams(task: Task, lams: Array) -> Array:
     """(folds, lanes, 1): each fold's λ."""
-    n = total(task.rows.astype(lams.dtype))
+    n = total(indicator(task.rows, lams))
     return lams[None, :, None] * (n / jnp.maximum(n[:1], 1)) ** task.lam_growth
 
 
-def full_effort(options: Options) -> Effort:
-    return Effort(options.path_tolerance, options.max_steps, options.exchange)
-
-
 def sweep(
-    task: Task, lams: Array, scale: Array, starts: Lanes, plan: Plan, effort: Effort
+    task: Task, lams: Array, scale: Array, starts: Lanes, scoring: Scoring, effort: Effort
 ) -> Sweep:
     """Solve every fold at every λ, and cross-validate."""
     lanes, n_steps, converged = descend_screened(task, fold_lams(task, lams), scale, starts, effort)
-    validation = validate(lanes.residuals, task.rows, plan.repeats, scale, plan.options)
+    validation = validate(task, lanes.residuals, scale, scoring)
     return Sweep(lams, lanes, validation, scale, n_steps, converged)
 
 
-class _State(NamedTuple):
-    sweep: Sweep
-    best: Array  # its best lane
-    scale: Array  # for the next pass
-    low: Array  # and the ends of its grid, over the stiffness
+def unswept(starts: Lanes, scale: Array) -> Sweep:
+    zeros = jnp.zeros(starts.coefs.shape[1], scale.dtype)
+    unscored = Validation(zeros, zeros, zeros + scale, zeros > 0)
+    return Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
+
+
+def ends_too_soon(validation: Validation) -> Array:
+    """Whether the loss still falls at the end of an automatic grid, short of interpolating."""
+    loss, saturated = validation.loss, validation.saturated[-1]
+    last, before = jnp.min(loss[-2:]), loss[max(len(loss) - 4, 0)]
+    gaining = before - last > _STILL_GAINING * validation.standard_error[-1]
+    return gaining & (last <= jnp.min(loss)) & ~saturated
+
+
+class _Aim(NamedTuple):
+    """What a pass is to do."""
+
+    scale: Array
+    low: Array  # the ends of its grid, over the stiffness
     high: Array
-    n_passes: Array
+    leader: Array  # the last pass's best lane
     settled: Array  # no pass is left but that at `Plan.last_scale`
     done: Array
 
 
+class _Grid(NamedTuple):
+    lams: Array
+    null: Array  # λ_max, or more
+    stiffness: Array
+
+
+class _State(NamedTuple):
+    sweep: Sweep
+    aim: _Aim
+    grid: _Grid
+    n_passes: Array
+
+
 def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Plan) -> Sweep:
-    """Sweep automatic grids until the scale settles.
+    """Sweep automatic grids until the scale settles and the grid holds the best λ.
 
     `starts` has a lane for each λ, of which the first is the null fit. `low` is the first grid's
     lower end over the stiffness, if the caller knows it.
     """
-    options, selects = plan.options, task.penalty.selects
-    widest = _WIDEST if selects and not task.penalty.dense else _WIDEST**2
+    selects = task.penalty.selects
 
     def one_pass(state: _State) -> _State:
-        first, scale, previous = state.n_passes == 0, state.scale, state.sweep.lanes
-        local = task.loss.expand(previous.residuals, task.rows, scale)
-        on_all_rows = jax.tree.map(lambda x: x[0], local)
-        stiffness = on_all_rows.stiffness[options.n_lams // 2, 0]
-        largest = functools.partial(
-            grids.largest_lam, task, previous.coefs[0], previous.residuals[0], on_all_rows
-        )
-        high = null = jnp.maximum(largest(zeroing=selects), stiffness * state.high)
-        if selects and task.penalty.dense:  # a weak ℓ₁ term puts λ_max far above any useful λ
-            high = jnp.minimum(null, jnp.maximum(largest(zeroing=False), stiffness * state.high))
-        if options.grid == "linear":
-            lams = grids.linear(high, options.n_lams)
-        else:
-            bottom = jnp.minimum(stiffness * state.low, high / 20)
-            bottom = jnp.where(first & (low is None), 3 * widest * high, bottom)
-            lams = grids.geometric(jnp.minimum(high, bottom / widest), bottom, options.n_lams)
-        # Lane 0 finds the null fit, unpenalised columns and all. Its λ is worked out afterwards.
-        solved_at = lams.at[0].set(1e4 * null) if selects else lams
-
-        lane = jnp.arange(options.n_lams, dtype=jnp.int32)[None]
-        source = best_candidates(task, previous, local, fold_lams(task, lams), state.best)
-        starts = previous.take(jnp.where(first | (lane == 0), lane, source))
+        last, aim, grid, n_passes = state
         # Starts stay apart while the scale is a guess: at too large a one, a fit that yields to
         # the outliers has the lowest objective and would spread.
-        scouting = first & plan.scout
+        scouting = (n_passes == 1) & plan.scout
+        tolerance, max_steps, exchange, _ = plan.effort
+        max_steps = jnp.where(scouting, jnp.minimum(_SCOUTING_STEPS, max_steps), max_steps)
         effort = Effort(
-            jnp.where(scouting, 3, 1) * jnp.asarray(options.path_tolerance, scale.dtype),
-            jnp.where(scouting, min(_SCOUTING_STEPS, options.max_steps), options.max_steps),
-            ~scouting & options.exchange,
+            jnp.where(scouting, 3 * tolerance, tolerance),
+            # In a batch this body also runs for the data sets that are done.
+            jnp.where((n_passes == 0) | aim.done, 0, max_steps),
+            ~scouting & exchange,
+            aim.leader,
         )
-        result = sweep(task, solved_at, scale, starts, plan, effort)
-        result = result._replace(lams=lams, n_steps=state.sweep.n_steps + result.n_steps)
-        return _plan_next(task, state, result, stiffness, plan)
+        # Lane 0 finds the null fit, unpenalised columns and all. Its λ is worked out afterwards.
+        solved_at = grid.lams.at[0].set(1e4 * grid.null) if selects else grid.lams
+        result = sweep(task, solved_at, aim.scale, last.lanes, plan.scoring, effort)
+        result = result._replace(lams=grid.lams, n_steps=last.n_steps + result.n_steps)
 
-    zeros = jnp.zeros(options.n_lams, scale.dtype)
-    unscored = Validation(zeros, zeros, zeros + scale, zeros > 0)
-    blank = Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
-    high = grids.noise_threshold(task, scale) * 3 if low is None else 100 * low
-    zero, no = jnp.int32(0), jnp.array(False)
-    start = _State(blank, zero, scale, high if low is None else low, high, zero, no, no)
-    result = lax.while_loop(lambda state: ~state.done, one_pass, start).sweep
-    if not selects:
-        return result
-    coefs, r = result.lanes.coefs[0], result.lanes.residuals[0]
-    local = task.loss.expand(r, task.rows[0], result.scale)
-    top = grids.largest_lam(task, coefs, r, local, zeroing=True)
-    return result._replace(lams=result.lams.at[0].max(top))
+        first, later = _first_aim(task, result, low, plan), _next_aim(task, state, result, plan)
+        aim = either(n_passes == 0, first, later)
+        grid, top = _lay_grid(task, result.lanes, aim, (n_passes == 0) & (low is None), plan)
+        if selects:
+            result = result._replace(lams=result.lams.at[0].max(top))
+        return _State(result, aim, grid, n_passes + 1)
+
+    blank, one, no = unswept(starts, scale), jnp.ones_like(scale), jnp.array(False)
+    aim, grid = _Aim(scale, one, one, jnp.int32(0), no, no), _Grid(blank.lams + 1, one, one)
+    return lax.while_loop(
+        lambda state: ~state.aim.done, one_pass, _State(blank, aim, grid, jnp.int32(0))
+    ).sweep
 
 
-def _plan_next(task: Task, state: _State, result: Sweep, stiffness: Array, plan: Plan) -> _State:
-    """Centre the next grid on the best λ that does not interpolate, and take its scale."""
-    validation, thresholds = result.validation, result.lams / stiffness
-    saturated = validation.saturated & (jnp.arange(len(thresholds)) > 1)
-    best = choose(
-        validation._replace(loss=jnp.where(saturated, jnp.inf, validation.loss)), thresholds, "min"
-    )
-    found = jnp.maximum(validation.scale[best], task.problem.floor)
-    at_bottom = best == len(thresholds) - 1
-    low = thresholds[best] / jnp.where(at_bottom, 30, 4).astype(found.dtype)
-    low = jnp.maximum(low, jnp.max(jnp.where(saturated, thresholds, 0)))
-    high = jnp.minimum(
-        3 * thresholds[best], 3 * jnp.maximum(low, grids.noise_threshold(task, found))
-    )
-    scouted = (state.n_passes == 0) & plan.scout
-    before = jnp.min(state.sweep.validation.scale)
-    falling = (found < _FALLING * before) & (plan.rescale | at_bottom)
+def _first_aim(task: Task, starts: Sweep, low: Array | None, plan: Plan) -> _Aim:
+    scale, no = starts.scale, jnp.array(False)
+    if plan.rescale:
+        # A ridge's in-sample scale is too small when columns are many, and its out-of-fold scale
+        # so large that the first pass would accept the outliers. To err low is the safer.
+        best = jnp.min(starts.validation.scale)
+        scale = jnp.maximum(jnp.clip(0.7 * scale, best / 3, best), 30 * task.problem.floor)
+    if low is not None:
+        return _Aim(scale, low, 100 * low, jnp.int32(0), no, no)
+    noise = grids.noise_threshold(task, scale)
+    return _Aim(scale, noise / 10, 3 * noise, jnp.int32(0), no, no)
+
+
+def _next_aim(task: Task, state: _State, result: Sweep, plan: Plan) -> _Aim:
+    """Centre the next grid on the best λ, end it where the fits interpolate, and take its scale."""
+    validation, thresholds = result.validation, result.lams / state.grid.stiffness
+    saturated = validation.saturated & (jnp.arange(len(thresholds), dtype=jnp.int32) > 1)
+    handicap = jnp.where(saturated, _HANDICAP * validation.standard_error, 0)
+    best = lax.argmin(validation.loss + handicap, 0, jnp.int32)
+    found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
+    centre, at_bottom = pick(thresholds, best), best == len(thresholds) - 1
+    too_soon = ends_too_soon(validation) & (plan.grid == "geometric")
+    low = jnp.where(at_bottom | too_soon, centre / 30, centre / 4)
+    low = jnp.maximum(low, jnp.max(jnp.where(saturated & (thresholds < centre), thresholds, 0)))
+    high = 3 * jnp.minimum(centre, jnp.maximum(low, grids.noise_threshold(task, found)))
+
+    scouted = (state.n_passes == 1) & plan.scout
+    falling = found < _FALLING * jnp.min(state.sweep.validation.scale)
+    # The scout's scale errs low, and may have erred far.
+    risen = (state.n_passes == 2) & (_FALLING * found > result.scale) & plan.rescale
+    unsettled = scouted | too_soon | risen | (falling & (plan.rescale | at_bottom))
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
-    done = settled = exact | ~(scouted | falling) | (state.n_passes + 1 >= plan.options.max_passes)
-    scale = found if plan.rescale else state.scale
+    done = settled = exact | ~unsettled | (state.n_passes >= plan.max_passes)
+    scale = found if plan.rescale else result.scale
     if plan.last_scale is not None:
-        scale, done = jnp.where(settled, plan.last_scale, scale), state.settled
-    return _State(result, best, scale, low, high, state.n_passes + 1, settled, done)
+        scale, done = jnp.where(settled, plan.last_scale, scale), state.aim.settled
+    scale = jnp.where(done, result.scale, scale)
+    return _Aim(scale, low, high, jnp.maximum(best, 1), settled, done)
+
+
+def _lay_grid(task: Task, lanes: Lanes, aim: _Aim, wide: Array, plan: Plan) -> tuple[_Grid, Array]:
+    """The grid for `aim`, and λ_max at its scale."""
+    coefs, r, penalty = lanes.coefs[0], lanes.residuals[0], task.penalty
+    widest = _WIDEST if penalty.selects and not penalty.dense else _WIDEST**2
+    local = task.loss.expand(r, task.rows[0], aim.scale)
+    stiffness = local.stiffness[len(r) // 2, 0]
+    largest = functools.partial(grids.largest_lam, task, coefs, r, local)
+    top = largest(zeroing=penalty.selects)
+    high = null = jnp.maximum(top, stiffness * aim.high)
+    if penalty.selects and penalty.dense:  # a weak ℓ₁ term puts λ_max far above any useful λ
+        high = jnp.minimum(null, jnp.maximum(largest(zeroing=False), stiffness * aim.high))
+    if plan.grid == "linear":
+        return _Grid(grids.linear(high, len(r)), null, stiffness), top
+    bottom = jnp.minimum(stiffness * aim.low, high * jnp.where(wide, 3 * widest, 1 / 20))
+    lams = grids.geometric(jnp.minimum(high, bottom / widest), bottom, len(r))
+    return _Grid(lams, null, stiffness), top
 
 
 def nearest_lanes(task: Task, found: Sweep, lams: Array) -> Array:

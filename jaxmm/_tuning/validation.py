@@ -3,15 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmm._core import rho, scales
-from jaxmm._core.arrays import divide
-from jaxmm._options import Options
+from jaxmm._core.arrays import divide, indicator, pick, totals
+from jaxmm._solvers.problem import Task
 
-_LOSS_CONSTANT = 3.0
+LOSS_CONSTANT = 3.0
 # Training residuals this far below the held-out ones mean that the fit interpolates.
 _SATURATION = 0.15
+_SMALLEST_BATCH = 5  # a smaller fold's mean error is mostly that of its rows
+
+
+class Scoring(NamedTuple):
+    repeats: int
+    loss: str
+    labelled: bool  # the user chose the folds, so each may be a batch
+    breakdown: Array
+    breakdown_constant: Array
 
 
 class Validation(NamedTuple):
@@ -19,38 +28,65 @@ class Validation(NamedTuple):
 
     loss: Array
     standard_error: Array
-    scale: Array  # the M-scale of the out-of-fold residuals
+    scale: Array  # of the out-of-fold residuals
     saturated: Array
 
 
-def validate(
-    residuals: Array, rows: Array, repeats: int, guess: Array, options: Options
-) -> Validation:
+def held_out(task: Task, residuals: Array, guess: Array, scoring: Scoring) -> tuple[Array, Array]:
+    """(lanes, repeats, n): the out-of-fold residuals, without and with what a batch shares.
+
+    Error between batches is not the noise of a row. So where the folds are the user's, the first
+    lose the mean amount by which holding a fold out moves its predictions.
+    """
+    _, n_lanes, n = residuals.shape
+    held, full, r = task.rows[:1] & ~task.rows[1:], residuals[:1], residuals[1:]
+
+    def gather(r: Array) -> Array:
+        r = jnp.where(held, r, 0).reshape(scoring.repeats, -1, n_lanes, n)
+        return r.sum(axis=1).swapaxes(0, 1)
+
+    if not scoring.labelled:
+        return (gather(r),) * 2
+    weights = jnp.where(held, rho.weight(full / guess, 2 * LOSS_CONSTANT), 0)
+    size, weight, moved = totals(indicator(held, r), weights, weights * (r - full))
+    return gather(r - jnp.where(size >= _SMALLEST_BATCH, divide(moved, weight), 0)), gather(r)
+
+
+def validate(task: Task, residuals: Array, guess: Array, scoring: Scoring) -> Validation:
     """Score each λ by the `residuals` (folds, lanes, n) that its folds leave on held-out rows."""
-    _, n_lams, n = residuals.shape
-    held_out = jnp.where(rows[1:], 0, residuals[1:]).reshape(repeats, -1, n_lams, n).sum(axis=1)
-    r = held_out.swapaxes(0, 1).reshape(n_lams, repeats * n)
-    used = jnp.tile(rows[0], (1, repeats))
-    b = options.breakdown
-    scale = scales.m_scale(r, used, b, rho.constant_for_breakdown(b), guess)
-    if options.cv_loss == "tau":
-        unit, terms = scales.truncated_squares(r, used)
+    residuals = jnp.where(jnp.isnan(residuals), jnp.inf, residuals)  # or NaN would score as 0
+    r, raw = (x.reshape(len(x), -1) for x in held_out(task, residuals, guess, scoring))
+    full, used, minority = (
+        jnp.tile(x, (1, scoring.repeats)) for x in (residuals[0], task.rows[0], task.minority[None])
+    )
+    scale = scales.m_scale(r, used, scoring.breakdown, scoring.breakdown_constant, guess)
+    # An M-scale would overlook the minority, and then the fit would reject it.
+    scale = jnp.maximum(scale, jnp.sqrt(scales.mean(jnp.square(r), minority)))
+    if scoring.loss == "tau":
+        unit, terms = scales.truncated_squares(raw, used)
+        own = jnp.zeros_like(terms)
     else:
         # A scale of its own for each λ would add noise to their comparison.
-        terms = rho.rho(r / jnp.maximum(jnp.min(scale), 1e-4 * guess), _LOSS_CONSTANT)
-    mean = scales.mean(terms, used)
-    variance = scales.mean(jnp.square(terms - mean), used)
-    error = jnp.sqrt(variance / jnp.maximum(jnp.sum(rows[0].astype(r.dtype)) - 1, 1))
-    if options.cv_loss == "tau":
-        mean, error = unit * jnp.sqrt(mean), unit * divide(error, 2 * jnp.sqrt(mean))
+        unit = jnp.maximum(jnp.min(scale), 1e-4 * guess)
+        terms, batched, own = (rho.rho(x / unit, LOSS_CONSTANT) for x in (r, raw, full))
+        terms = (terms + batched) / 2 if scoring.labelled else terms
     cut = _SATURATION * scale
-    saturated = scales.mean(jnp.minimum(jnp.abs(residuals[0]), 2 * cut), rows[0]) < cut
-    return Validation(mean[:, 0], error[:, 0], scale[:, 0], saturated[:, 0])
+    n, *sums = totals(
+        indicator(used, r),
+        *(jnp.where(used, x, 0) for x in (terms, terms**2, own, jnp.minimum(abs(full), 2 * cut))),
+    )
+    mean, squares, own_mean, own_size = (divide(x, n) for x in sums)
+    error = jnp.sqrt(jnp.maximum(squares - mean**2, 0) / jnp.maximum(n / scoring.repeats - 1, 1))
+    # The folds cannot vouch for a fit to all rows that has collapsed where theirs have not.
+    mean = jnp.maximum(mean, own_mean)
+    if scoring.loss == "tau":
+        mean, error = unit * jnp.sqrt(mean), unit * divide(error, 2 * jnp.sqrt(mean))
+    return Validation(mean[:, 0], error[:, 0], scale[:, 0], (own_size < cut)[:, 0])
 
 
-def choose(validation: Validation, lams: Array, rule: str) -> Array:
+def choose(validation: Validation, lams: Array, one_se: Array | bool) -> Array:
     """The index of the best λ or, by the "1se" rule, of the largest that is nearly as good."""
-    best = jnp.argmin(validation.loss)
-    slack = validation.standard_error[best] if rule == "1se" else 0
-    good = validation.loss <= validation.loss[best] + slack
-    return jnp.argmax(jnp.where(good, lams, -1)).astype(jnp.int32)
+    best = lax.argmin(validation.loss, 0, jnp.int32)
+    slack = jnp.where(one_se, pick(validation.standard_error, best), 0)
+    good = validation.loss <= pick(validation.loss, best) + slack
+    return lax.argmax(jnp.where(good, lams, -1), 0, jnp.int32)

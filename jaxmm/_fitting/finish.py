@@ -1,17 +1,17 @@
 """One fit in standardised units, and the steps that end every estimator."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._core.arrays import dot, epsilon
-from jaxmm._core.losses import Loss, MLoss
+from jaxmm._core.losses import Loss
 from jaxmm._core.quantiles import count
 from jaxmm._fitting.faults import first_status
-from jaxmm._options import Options
-from jaxmm._solvers.newton import Objective, finish
+from jaxmm._solvers.newton import Objective, Precision, finish
 from jaxmm._solvers.problem import Lanes, Problem, Task
 from jaxmm._solvers.support import solve_primal
 from jaxmm._status import Status
@@ -38,6 +38,7 @@ class Stage(NamedTuple):
     status: Array
     n_steps: Array
     grid: Grid | None
+    doubts: Array  # those that the search raised
 
     @property
     def exact(self) -> Array:
@@ -50,6 +51,7 @@ class Tuned(NamedTuple):
     stage: Stage
     task: Task
     chosen: Lanes  # each fold's solution at the chosen λ
+    proven: Array | float = math.inf  # see `Starts`
 
 
 def lies_on_fit(problem: Problem, r: Array) -> Array:
@@ -85,15 +87,15 @@ def probe_exact(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 
 
 def conclude(
-    objective: Objective, coefs: Array, exact: Array, tied: Array, options: Options
+    objective: Objective, coefs: Array, exact: Array, tied: Array, precision: Precision
 ) -> Stage:
     """Finish `coefs`. `exact` says that the scale has vanished, and `tied` that y's MAD has."""
     problem = objective.problem
-    solution = finish(as_exact(objective, coefs, exact), coefs, options)
+    solution = finish(as_exact(objective, coefs, exact), coefs, precision)
     coefs, scale = solution.coefs, objective.scale
     r = problem.residuals(coefs)
     lam = jnp.where(exact, 0, objective.lam)
-    if not isinstance(objective.loss, MLoss):
+    if not objective.loss.fixed_scale:
         scale = objective.expand(r).scale[0]
         exact |= scale <= problem.floor
     # The tied value is an exact fit too, and stands unless columns earn their place against it.
@@ -103,11 +105,12 @@ def conclude(
         (exact | constant, Status.EXACT_FIT), (~solution.converged, Status.NOT_CONVERGED)
     )
     coefs = jnp.where(constant, 0, coefs)
-    return Stage(coefs, objective.loss, lam, scale, status, solution.n_steps, None)
+    return Stage(coefs, objective.loss, lam, scale, status, solution.n_steps, None, jnp.int32(0))
 
 
-def after(stage: Stage, n_steps: Array, converged: Array) -> Stage:
+def after(stage: Stage, n_steps: Array, converged: Array, doubts: Array | int = 0) -> Stage:
     """Count in the search that led to `stage`."""
-    doubtful = (stage.status == 0) & ~converged
-    status = jnp.where(doubtful, jnp.int32(Status.SEARCH_NOT_CONVERGED), stage.status)
-    return stage._replace(status=status, n_steps=stage.n_steps + n_steps)
+    unsettled = (stage.status == 0) & ~converged
+    status = jnp.where(unsettled, jnp.int32(Status.SEARCH_NOT_CONVERGED), stage.status)
+    n_steps += stage.n_steps
+    return stage._replace(status=status, n_steps=n_steps, doubts=stage.doubts | doubts)

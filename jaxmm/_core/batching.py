@@ -27,11 +27,12 @@ def in_turn_on_cpu(solve: Callable[..., Any]) -> Callable[..., Any]:
             return solve(*jax.tree.unflatten(tree, merged))
 
         varying = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
-        result = _over_batch(one, varying)
+        result = over_batch(one, varying)
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
 
 
-def _over_batch(one: Callable[[Any], Any], batch: Any) -> Any:
+def over_batch(one: Callable[[Any], Any], batch: Any) -> Any:
+    """`one` for each entry. A CPU must not batch LAPACK: before jaxlib 0.12 that can deadlock."""
     return lax.platform_dependent(batch, cpu=functools.partial(lax.map, one), default=jax.vmap(one))

@@ -1,5 +1,7 @@
 """Maronna's S-Ridge, whose grid, breakdown point and scale follow its degrees of freedom."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,49 +9,57 @@ from jaxmm._core import scales
 from jaxmm._core.arrays import total
 from jaxmm._core.losses import SLoss
 from jaxmm._core.penalties import typical_cost
+from jaxmm._fitting.finish import Grid, Tuned, after, conclude, probe_exact
 from jaxmm._fitting.preparation import Prepared
-from jaxmm._fitting.request import Settings
-from jaxmm._fitting.stage import Grid, Tuned, after, conclude, probe_exact
+from jaxmm._fitting.request import Controls, Settings
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task
-from jaxmm._solvers.starts import LAM_PER_KAPPA, ridge_starts
+from jaxmm._starts.ridge import LAM_PER_KAPPA
 from jaxmm._tuning import grids
-from jaxmm._tuning.search import fold_lams, full_effort
-from jaxmm._tuning.validation import choose, validate
+from jaxmm._tuning.search import fold_lams
+from jaxmm._tuning.validation import Scoring, choose, validate
 
 
-def fit_s_ridge(prepared: Prepared, tied: Array, settings: Settings) -> Tuned:
-    task, lam, _, init = prepared
-    problem, loss, options = task.problem, task.loss, settings.options
+def fit_s_ridge(
+    prepared: Prepared,
+    starts: Array,
+    tied: Array,
+    settings: Settings,
+    controls: Controls,
+    scoring: Scoring,
+) -> Tuned:
+    """`starts` is (folds, ·, k)."""
+    task, lam = prepared.task, prepared.lam
+    problem, loss = task.problem, task.loss
     assert isinstance(loss, SLoss)
     per_kappa = LAM_PER_KAPPA / typical_cost(task.full_penalty, 1.0)
-    lams = per_kappa * grids.ridges(task, options.n_lams) if lam is None else lam.reshape(-1)
+    lams = per_kappa * grids.ridges(task, settings.n_lams) if lam is None else lam.reshape(-1)
     spectrum = task.basis.spectrum[None]
-    df = total(spectrum / (spectrum + lams[:, None] / per_kappa + 1e-10 * spectrum[:, :1] + 1e-30))
+    df = total(spectrum / (spectrum + lams[:, None] / per_kappa + 1e-10 * spectrum[:, -1:] + 1e-30))
     # A ridge with many degrees of freedom can pass through half the rows, whatever they hold. Its
     # scale must then answer for more of them: b falls from 0.5 at df = n/5 to 0.25 at df = n/2.
     b = jnp.clip(2 / 3 - df / (1.2 * jnp.maximum(task.basis.n_rows, 1)), 0.25, 0.5)
     b = jnp.minimum(b, loss.b)
-    task = task._replace(loss=loss._replace(b=b[None]))
+    task = task._replace(loss=dataclasses.replace(loss, b=b[None]))
 
-    candidates = init or ridge_starts(problem, task.basis, task.rows)[0]
-    starts, scale = _best_starts(task, candidates, fold_lams(task, lams))
+    candidates = Lanes(starts, problem.residuals(starts))
+    lanes, scale = _best_starts(task, candidates, fold_lams(task, lams))
     # Lanes whose b differs minimise different things, and have nothing to exchange.
-    effort = full_effort(options)._replace(exchange=False)
-    lanes, n_steps, converged = descend(task, fold_lams(task, lams), scale, starts, effort)
+    effort = controls.effort._replace(exchange=False)
+    lanes, n_steps, converged = descend(task, fold_lams(task, lams), scale, lanes, effort)
 
     index, grid = jnp.int32(0), None
     if settings.n_folds:
-        validation = validate(lanes.residuals, task.rows, settings.repeats, scale, options)
-        index = choose(validation, lams, settings.rule)
+        validation = validate(task, lanes.residuals, scale, scoring)
+        index = choose(validation, lams, controls.one_se)
         grid = Grid(lams, lanes.coefs[0], index, validation.loss, validation.standard_error)
-    chosen = loss._replace(b=b[index, 0])
+    chosen = dataclasses.replace(loss, b=b[index, 0])
     objective = Objective(problem, chosen, scale, task.full_penalty, lams[index])
     coefs, exact = lanes.coefs[0, index], jnp.array(False)
     if lam is None:
         coefs, exact = probe_exact(objective, coefs)
-    stage = conclude(objective, coefs, exact, tied, options)
+    stage = conclude(objective, coefs, exact, tied, controls.precision)
     scale = scales.corrected_scale(problem.residuals(stage.coefs), problem.rows, df[index])[0]
     stage = after(stage._replace(scale=scale, grid=grid), n_steps, converged)
     return Tuned(stage, task, lanes.take(index[None]))

@@ -1,0 +1,1 @@
+"""Where the descent begins: fits that bad rows have not drawn to themselves."""

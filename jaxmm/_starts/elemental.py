@@ -1,0 +1,28 @@
+"""Starts without a penalty: exact fits through a few random rows."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core.arrays import dot
+from jaxmm._core.quantiles import count
+from jaxmm._solvers.problem import Problem
+
+
+def elemental_starts(problem: Problem, key: Array, n_starts: int) -> Array:
+    """(n_starts, k): exact fits through k random rows, which outliers cannot mask each other in."""
+    n, k = problem.design.shape
+    usable = jnp.nonzero(problem.rows, size=n, fill_value=0)[0]
+    spare = jnp.maximum(count(problem.rows)[0] - k + 1, 1)
+
+    def fit(key: Array) -> Array:
+        # Sorted draws plus 0, 1, 2, … are distinct.
+        draws = jnp.sort(jax.random.randint(key, (k,), 0, spare, jnp.int32))
+        index = usable[draws + jnp.arange(k, dtype=jnp.int32)]
+        X = problem.design[index]
+        gram = dot(X.T, X)
+        ridge = 1e-6 * (jnp.diag(gram) + 1)
+        return jnp.linalg.solve(gram + jnp.diag(ridge), dot(problem.y[index], X))
+
+    batch_size = min(n_starts, max(1, 2**22 // k**2))
+    return lax.map(fit, jax.random.split(key, n_starts), batch_size=batch_size)

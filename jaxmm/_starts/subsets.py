@@ -1,0 +1,60 @@
+"""Subsets of the rows, each of which leaves out one kind of suspect."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core import scales
+from jaxmm._core.arrays import dot
+from jaxmm._core.quantiles import kth_smallest
+from jaxmm._solvers.basis import Basis
+from jaxmm._solvers.problem import Problem
+
+SHARE = 0.6
+_N_COMPONENTS = 3
+_FAR_RESPONSE = 30  # robust deviations
+
+
+def trimmed_subsets(problem: Problem, basis: Basis, kappa: Array) -> tuple[Array, Array]:
+    """Subsets (·, n) for the ridges, and for the stepwise fits.
+
+    The first are trimmed each way along Peña and Yohai's components: the principal components of
+    how a ridge at `kappa` moves when one row is left out. Trimming by the size of y and by leverage
+    catches outliers too gross to show in them. The second use no row's response but its own.
+    """
+    smoother = basis.left * (basis.spectrum / (basis.spectrum + kappa))[None]
+    y = basis.damping * jnp.clip(problem.y, -10, 10)
+    leverage = jnp.sum(smoother * basis.left, axis=1)
+    left_out = (y - dot(smoother, dot(y, basis.left))) / jnp.maximum(1 - leverage, 0.01)
+    sensitivity = left_out[:, None] * smoother
+    _, directions = jnp.linalg.eigh(dot(sensitivity.T, sensitivity), symmetrize_input=False)
+    components = dot(basis.left, directions[:, -_N_COMPONENTS:]).T
+
+    # A batch that is moved in all columns makes the design's first component, the intercept apart.
+    on_slopes = jnp.sum(jnp.square(basis.right[-2:, 1:]), axis=1)
+    slopes = basis.right[-2:][jnp.argmax(on_slopes), 1:]
+    batch = jnp.abs(dot(problem.design[:, 1:], slopes))
+
+    everything, size = jnp.zeros_like(y), jnp.abs(problem.y - _mode(problem, basis.n_rows))
+    plain = jnp.stack([leverage / basis.damping**2, size, everything, basis.reach, batch])
+    scores = jnp.concatenate([components, -components, jnp.abs(components), plain])
+    rows = problem.rows[None]
+    cut = kth_smallest(scores, rows, (SHARE * basis.n_rows + 1e-3).astype(jnp.int32))
+    # The margin keeps duplicate rows together, whatever rounding does to their scores.
+    subsets = (scores <= cut + 1e-4 * jnp.abs(cut)) & ordinary_rows(problem)[None]
+    return subsets[:-2], subsets[-4:]
+
+
+def _mode(problem: Problem, n_rows: Array) -> Array:
+    """The middle of the shortest half of y. Rows shifted one way drag the median to its edge."""
+    ordered = jnp.sort(jnp.where(problem.rows, problem.y, jnp.inf), stable=False)
+    half, padded = (n_rows // 2).astype(jnp.int32), jnp.pad(ordered, (0, len(ordered)), "edge")
+    ends = lax.dynamic_slice_in_dim(padded, half, len(ordered))
+    place = jnp.arange(len(ordered), dtype=jnp.int32)
+    widths = jnp.where(place + half < n_rows.astype(jnp.int32), ends - ordered, jnp.inf)
+    # Ties are averaged, so that −y gets the opposite.
+    return scales.mean(ordered / 2 + ends / 2, widths == jnp.min(widths))[0]
+
+
+def ordinary_rows(problem: Problem) -> Array:
+    """Those whose response would not swamp a least-squares fit."""
+    return problem.rows & (jnp.abs(problem.y) < _FAR_RESPONSE)

@@ -1,0 +1,133 @@
+"""The choice between a robust fit and a rival that explains the rows which it rejects.
+
+Rejected rows may be bad, or a valid minority that needs a column which the others do not. Bad
+responses cannot be predicted out of fold, and a valid minority can.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core import rho
+from jaxmm._core.arrays import divide, either, totals
+from jaxmm._core.quantiles import count
+from jaxmm._solvers.problem import Lanes, Task
+from jaxmm._tuning.search import Plan, Sweep, search, unswept
+from jaxmm._tuning.validation import LOSS_CONSTANT, held_out
+
+_REJECTED = 3.0  # scales
+_NEAR, _MANY = 12.0, 0.04  # near misses lie within these scales, and are many from this share on
+_EXPLAINED = 0.5  # the share of a rejected row's error that a rival may leave
+
+
+class Verdict(NamedTuple):
+    minority: Array  # (n,), the rejected rows that the other fit explains
+    is_rival: Array  # it gains more on them than the majority loses, and more than by chance
+    harmless: Array  # it predicts the majority as well, to within a standard error
+    scale: Array  # at which it keeps the minority
+
+
+class Outcome(NamedTuple):
+    sweep: Sweep
+    minority: Array  # the rows that it was chosen to explain
+    contested: Array  # a rival was passed over
+
+
+class Errors(NamedTuple):
+    """(n,), absolute."""
+
+    fitted: Array
+    predicted: Array  # out of fold, or the fitted ones if they are larger
+
+
+def judge(
+    y: Array, rows: Array, robust: Errors, other: Array, scale: Array, fewest: int
+) -> Verdict:
+    """Compare a `robust` fit, whose scale is `scale`, with the predictions of an `other`."""
+    errors, limit = robust.predicted, _REJECTED * scale
+    majority, rejected = rows & (errors <= limit), rows & (robust.fitted > limit)
+    # A row amid the responses is explained by any fit that shrinks, so it must beat the null fit.
+    to_beat = jnp.minimum(errors, jnp.maximum(jnp.abs(y), limit))
+    minority = rejected & (other < _EXPLAINED * to_beat)
+    # Near misses count too, explained or not. Far rows that neither fit explains are simply bad.
+    contested = minority | (rows & ~majority & (errors < _NEAR * scale))
+    own, theirs = (jnp.minimum(x / scale, 1e6) for x in (errors, other))
+    own_loss, their_loss = rho.rho(own, LOSS_CONSTANT), rho.rho(theirs, LOSS_CONSTANT)
+    of_majority = (1.0, theirs**2 - own**2, (theirs - own) ** 2, own_loss, own_loss**2, their_loss)
+    n, cost, apart, loss, squares, other_loss, size, left, before, after = totals(
+        *(jnp.where(majority, x, jnp.zeros_like(own)) for x in of_majority),
+        *(jnp.where(minority, x, 0) for x in (jnp.ones_like(own), theirs**2)),
+        *(jnp.where(contested, x**2, 0) for x in (own, theirs)),
+    )
+    # Moving each prediction at random, as far as the majority's move, gains this much or less.
+    luck = 4 * jnp.sqrt(before * divide(apart, n))
+    is_rival = (size >= fewest) & (before - after > jnp.maximum(cost, 0) + luck)
+    harmless = other_loss - loss <= jnp.sqrt(jnp.maximum(squares - divide(loss**2, n), 0))
+    keeping = scale * jnp.sqrt(jnp.maximum(divide(left, size), 1))
+    return Verdict(minority, is_rival[0], harmless[0], keeping[0])
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    errors: Errors  # of the robust fit
+    minority: Array  # what the next search is to explain
+    scale: Array  # and its first guess of the scale
+    n_searches: Array
+    done: Array
+
+
+def search_with_rival(
+    task: Task, robust: Lanes, inclusive: Lanes, guess: Array, most_rows: Array, plan: Plan
+) -> Outcome:
+    """Search from the `robust` starts, and search again if a rival is in sight.
+
+    It is when the `inclusive` start is one, or when many rejected rows are near misses, as they
+    are when the model fits one end of the responses less well.
+    """
+    problem = task.problem
+    odd = (jnp.arange(robust.coefs.shape[1], dtype=jnp.int32) % 2 == 1)[None, :, None]
+
+    def errors_of(residuals: Array, scale: Array) -> Errors:
+        r, fitted = held_out(task, residuals, scale, plan.scoring)[0][0], jnp.abs(residuals[0, 0])
+        return Errors(fitted, jnp.maximum(jnp.mean(jnp.abs(r), axis=0), fitted))
+
+    def one_search(state: _State) -> _State:
+        first, earlier = state.n_searches == 0, state.outcome.sweep
+        # In a batch this body also runs for the data sets that are done.
+        idle = problem._replace(trivial=problem.trivial | state.done)
+        aimed = task._replace(problem=idle, minority=state.minority)
+        found = search(
+            aimed, either(~first & odd, inclusive, earlier.lanes), state.scale, None, plan
+        )
+
+        best = lax.argmin(found.validation.loss, 0, jnp.int32)
+        scale = jnp.min(jnp.where(first, found.validation.scale, earlier.validation.scale))
+        scale = jnp.maximum(scale, problem.floor)
+        both = jnp.stack([found.lanes.take(best[None]).residuals, inclusive.residuals[:, 1:2]])
+        fitted, predicted = jax.vmap(errors_of, (0, None))(both, found.scale)
+        errors = either(first, Errors(fitted[0], predicted[0]), state.errors)
+        other = jnp.where(first, predicted[1], predicted[0])
+        verdict = judge(problem.y, problem.rows, errors, other, scale, fewest=2)
+
+        taken = ~first & verdict.is_rival & (verdict.harmless | most_rows)
+        contested = ~taken & (verdict.is_rival | state.outcome.contested)
+        sweep, minority = either(first | taken, (found, aimed.minority), state.outcome[:2])
+        sweep = sweep._replace(n_steps=earlier.n_steps + found.n_steps)
+
+        near = problem.rows & (errors.fitted > _REJECTED * scale) & (errors.fitted < _NEAR * scale)
+        many = (count(near) >= jnp.maximum(3, _MANY * task.basis.n_rows).astype(jnp.int32))[0]
+        return _State(
+            Outcome(sweep, minority, contested),
+            errors,
+            jnp.where(verdict.is_rival, verdict.minority, near),
+            jnp.where(verdict.is_rival, 2 * verdict.scale, _NEAR * scale),
+            state.n_searches + 1,
+            ~first | ~(verdict.is_rival | many),
+        )
+
+    no = jnp.array(False)
+    nothing = Outcome(unswept(robust, guess), task.minority, no)
+    start = _State(nothing, Errors(problem.y, problem.y), task.minority, guess, jnp.int32(0), no)
+    return lax.while_loop(lambda state: ~state.done, one_search, start).outcome

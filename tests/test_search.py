@@ -1,0 +1,256 @@
+"""The search finds the right minimum, or says that it may not have."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from samples import INTERCEPT, NOISE, TALL, WIDE, error, estimator, linear, quietly
+
+import jaxmm
+from benchmarks import faults
+from jaxmm import Doubt, Options
+
+mm_lasso = estimator("mm_lasso")
+MOST_ROWS = Options(prefer="most_rows")
+SPARSE = ["mm_lasso", "adaptive_mm_lasso", "mm_bridge", "s_lasso", "s_bridge", "sparse_lts"]
+MM = [
+    "mm_lasso",
+    "adaptive_mm_lasso",
+    "mm_bridge",
+    "adaptive_mm_bridge",
+    "mm_ridge",
+    "mm_elastic_net",
+    "mm_regression",
+]
+
+
+def rmse(fit, X, y):
+    return np.sqrt(np.mean((fit.predict(X) - y) ** 2))
+
+
+def doubts(fit):
+    return Doubt(int(fit.doubts))
+
+
+# Bad rows must not be absorbed.
+
+
+@pytest.mark.parametrize(
+    ("kind", "share"),
+    [
+        ("lost", 0.2),
+        ("swapped", 0.25),
+        ("other model", 0.2),
+        ("biased batch", 0.2),
+        ("shifted", 0.35),
+    ],
+)
+def test_bad_rows_in_wide_data_are_rejected(kind, share):
+    design = faults.Design(100, 200, true_columns=5, noise=0.02)
+    for seed in range(4):
+        data = faults.draw(design, kind, share, seed)
+        fit = quietly(mm_lasso, data.X, data.y)
+        assert rmse(fit, data.X_test, data.y_test) < 2 * design.noise
+        assert fit.outliers[~data.good].mean() > 0.8 and fit.outliers[data.good].mean() < 0.05
+
+
+@pytest.mark.parametrize("name_of_fit", SPARSE)
+def test_every_sparse_estimator_withstands_lost_responses(name_of_fit):
+    errors = []
+    for seed in range(5):
+        sample = linear(WIDE, seed, noise=0.02)
+        sample.y[:10] = 0
+        errors.append(error(quietly(estimator(name_of_fit), sample.X, sample.y), sample))
+    assert np.sort(errors)[-2] < 0.15
+
+
+def test_the_starts_do_not_leak_into_the_cross_validation():
+    """A sparse start that had seen the held-out rows would make pure noise look predictable."""
+    rng = np.random.default_rng(0)
+    fits = [quietly(mm_lasso, rng.normal(size=WIDE), rng.normal(size=WIDE[0])) for _ in range(12)]
+    assert np.mean([fit.scale for fit in fits]) > 0.88
+    assert np.mean([fit.path.cv_loss[-1] - fit.path.cv_loss[0] for fit in fits]) > 0
+
+
+def test_heavy_tailed_columns_do_not_collapse_the_fit():
+    for seed in range(25):
+        sample = linear((40, 120), seed)
+        X = sample.X.copy()
+        X[:, 100:] /= np.random.default_rng(seed + 100).normal(size=(40, 20))
+        fit = quietly(mm_lasso, X, sample.y, mask=np.ones(40, bool))
+        assert np.all(fit.coef[:3] != 0) and fit.outliers.mean() < 0.25
+
+
+# A valid minority must not be thrown away.
+
+
+def with_dummy(seed, effect=100):
+    X, y, _ = linear(TALL, seed)
+    X[:, 3] = np.arange(len(y)) % 5 == 0
+    return X, y + effect * X[:, 3]
+
+
+@pytest.mark.parametrize("name_of_fit", MM)
+def test_a_dummy_with_a_large_effect_is_kept_and_bad_rows_are_not(name_of_fit):
+    for seed in range(3):
+        X, y = with_dummy(seed)
+        y[[1, 2, 3, 4]] += [30, -50, 80, -25]
+        fit = quietly(estimator(name_of_fit), X, y)
+        assert fit.coef[3] == pytest.approx(100, abs=1.5)
+        assert fit.outliers[1:5].all() and fit.outliers.sum() <= 6
+
+
+def test_every_level_of_a_factor_is_kept():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X, levels = np.eye(8)[np.arange(80) % 8], 30 * rng.normal(size=8)
+        fit = quietly(mm_lasso, X, X @ levels + NOISE * rng.normal(size=80))
+        np.testing.assert_allclose(fit.predict(np.eye(8)), levels, atol=1)
+
+
+@pytest.mark.parametrize("baseline", [1e-2, 1e-4, 1e-5])
+def test_a_peak_over_a_quiet_baseline_is_data(baseline):
+    X, y, _ = linear(TALL)
+    rng = np.random.default_rng(1)
+    X[:, 3] = (np.arange(80) % 4 == 0) * rng.uniform(1, 3, 80) + baseline * rng.normal(size=80)
+    fit = mm_lasso(X, y + 4 * X[:, 3])
+    assert fit.coef[3] == pytest.approx(4, abs=0.3) and fit.outliers.sum() <= 1
+
+
+@pytest.mark.parametrize("cells", [[-9999] * 6, [2e3, -4e3, 9e3, 1.5e3, 6e3, -3e4]])
+def test_far_cells_that_the_response_ignores_are_still_rejected(cells):
+    sample = linear(TALL)
+    sample.X[:6, 0] = cells
+    fit = quietly(mm_lasso, sample.X, sample.y)
+    assert error(fit, sample) < 0.3 and fit.outliers[:6].all()
+
+
+def mostly_blanks(seed, shape):
+    """Blanks whose response is all but exact, and real samples that X predicts only roughly."""
+    rng = np.random.default_rng(seed)
+    X, real = rng.normal(size=shape), np.arange(shape[0]) % 3 == 0
+    y = np.where(real, rng.uniform(2, 10, len(X)), 0) + 0.01 * rng.normal(size=len(X))
+    X[:, 0] = y + 0.2 * rng.normal(size=len(X))
+    return X, y, real
+
+
+@pytest.mark.parametrize("name_of_fit", MM)
+def test_a_minority_that_costs_the_majority_is_the_users_choice(name_of_fit):
+    X, y, real = mostly_blanks(0, TALL)
+    with pytest.warns(jaxmm.FitWarning, match="most_rows"):
+        robust = estimator(name_of_fit)(X, y)
+    assert Doubt.RIVAL_FIT in doubts(robust) and robust.outliers[real].all()
+
+    y[[1, 2]] = 40, -30
+    inclusive = quietly(estimator(name_of_fit), X, y, options=MOST_ROWS)
+    assert Doubt.RIVAL_FIT not in doubts(inclusive)
+    assert inclusive.outliers[[1, 2]].all() and inclusive.outliers.sum() <= 3
+    assert rmse(inclusive, X[real], y[real]) < 0.3
+
+
+@pytest.mark.parametrize("name_of_fit", ["s_lasso", "sparse_lts", "s_regression", "s_ridge"])
+def test_an_estimator_that_fits_the_majority_alone_says_so(name_of_fit):
+    X, y, _ = mostly_blanks(0, TALL)
+    assert quietly(estimator(name_of_fit), X, y).doubts != 0
+
+
+def test_most_rows_changes_nothing_without_a_rival():
+    X, y, _ = linear(TALL, outliers=8)
+    np.testing.assert_array_equal(mm_lasso(X, y, options=MOST_ROWS).coef, mm_lasso(X, y).coef)
+
+
+def test_a_cluster_of_leverage_points_is_no_valid_minority():
+    sample = linear(TALL)
+    sample.X[:8], sample.y[:8] = 5 * np.eye(8)[0], INTERCEPT - 5
+    fit = quietly(mm_lasso, sample.X, sample.y)
+    assert error(fit, sample) < 0.3 and fit.outliers[:8].all()
+
+
+def test_the_lead_in_glass(shared_table):
+    table = shared_table("glass")
+    X, y = np.column_stack([table[f"ch{j}"] for j in range(15, 501)]), table["PbO"]
+    folds, predictions = np.arange(len(y)) % 5, np.zeros(len(y))
+    for fold in range(5):
+        fit = quietly(mm_lasso, X, y, mask=folds != fold, options=MOST_ROWS)
+        predictions[folds == fold] = fit.predict(X[folds == fold])
+    assert np.sqrt(np.mean((predictions - y) ** 2)) < 0.2
+    assert Doubt.RIVAL_FIT in doubts(quietly(mm_lasso, X, y))
+
+
+# The grid and the scale
+
+
+def test_error_between_batches_is_not_the_noise_of_a_row():
+    """Each batch has an offset, and a column of its own that the other folds know nothing of."""
+    X, y, _ = linear(TALL)
+    batch = np.arange(80) % 5
+    X[:, 3:] = np.eye(5)[batch]
+    y += np.array([0, 6, -5, 11, -9])[batch]
+    y[:4] += 5
+    fit = quietly(mm_lasso, X, y, folds=batch)
+    assert fit.scale < 2 * NOISE and fit.outliers[:4].all() and fit.outliers.sum() <= 6
+
+
+def test_the_grid_goes_on_while_the_loss_falls():
+    path = Path(__file__).parents[2] / "shared" / "data" / "real" / "tecator.npz"
+    if not path.exists():
+        pytest.skip("needs real/tecator.npz in ../shared/data; docs/accuracy.md names its source")
+    arrays = np.load(path)
+    for fold in range(3):
+        fit = quietly(mm_lasso, arrays["X"], arrays["Y"][:, 0], mask=np.arange(215) % 5 != fold)
+        assert fit.lam > fit.path.lams[-1] and Doubt.LAM_AT_EDGE not in doubts(fit)
+
+
+# Doubts
+
+
+@pytest.mark.parametrize("shape", [TALL, WIDE])
+def test_plain_data_raises_few_doubts(shape):
+    samples = [linear(shape, seed, outliers=seed % 2 * shape[0] // 10) for seed in range(40)]
+    assert sum(quietly(mm_lasso, X, y).doubts != 0 for X, y, _ in samples) <= 2
+
+
+def test_many_outliers_raise_a_doubt():
+    X, y, _ = linear(TALL, outliers=28)
+    assert doubts(quietly(mm_lasso, X, y)) == Doubt.MANY_OUTLIERS
+
+
+def test_a_fit_that_is_worse_than_its_scale_raises_a_doubt():
+    X, y, _ = linear(TALL)
+    tuned = mm_lasso(X, y)
+    assert Doubt.POOR_FIT in doubts(quietly(mm_lasso, X, y, lam=tuned.path.lams[0]))
+    assert doubts(mm_lasso(X, y, lam=tuned.lam)) == 0
+
+
+def test_a_grid_that_misses_the_best_lam_raises_a_doubt():
+    X, y, _ = linear(TALL)
+    tuned = mm_lasso(X, y)
+    high, around = (np.geomspace(tuned.path.lams[0], x * tuned.lam, 16) for x in (15, 0.2))
+    assert Doubt.LAM_AT_EDGE in doubts(quietly(mm_lasso, X, y, lam=high))
+    assert doubts(mm_lasso(X, y, lam=around)) == 0
+
+
+def test_uneven_noise_raises_a_doubt():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 1))
+    y = 3 * X[:, 0] + 0.3 * np.abs(X[:, 0]) * rng.normal(size=200)
+    assert Doubt.UNEVEN_NOISE in doubts(quietly(jaxmm.mm_regression, X, y))
+
+
+def test_a_broken_fit_is_seldom_silent():
+    """Near the breakdown point, where some folds find the fit and others do not."""
+    design, silent = faults.Design(100, 200, true_columns=5, noise=0.02), 0
+    for seed in range(12):
+        data = faults.draw(design, "shifted", 0.42, seed)
+        fit = quietly(mm_lasso, data.X, data.y)
+        silent += rmse(fit, data.X_test, data.y_test) > 3 * design.noise and fit.doubts == 0
+    assert silent <= 1
+
+
+def test_each_fit_of_a_batch_has_its_own_doubts():
+    plain, blanks = linear(TALL), mostly_blanks(0, TALL)
+    X, y = (np.stack([plain[i], blanks[i], plain[i]]) for i in (0, 1))
+    y[2, 0] = np.nan
+    fits = jax.vmap(jaxmm.mm_lasso)(X, y)
+    assert fits.doubts.tolist() == [0, Doubt.RIVAL_FIT | Doubt.MANY_OUTLIERS, 0]
