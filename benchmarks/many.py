@@ -1,7 +1,8 @@
-"""How `fit_many` scales with data sets and devices, against a loop and a bare `vmap`."""
+"""How `fit_many` scales with data sets and cores, and what it gains when they share one X."""
 
 import concurrent.futures
 import ctypes
+import functools
 import multiprocessing
 import os
 import re
@@ -16,11 +17,11 @@ import numpy as np
 import jaxmm
 
 from . import timing
-from .reporting import command_line, duration, load, positive, print_table, rounded, save, verdict
+from .reporting import command_line, duration, load, positive, print_table, rounded, save
 from .scenarios import FIRST_SEED, SCENARIOS, sample
 
 FACTOR = 10  # the large run over the small one
-MOST_GROWTH = 11
+SHARED_SHAPE, RESPONSES = (200, 600), 16
 
 
 def stacks(scenario: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -35,9 +36,8 @@ def resident_bytes(field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def fit_many(name: str, X: np.ndarray, y: np.ndarray, devices: int = 1) -> jaxmm.Fit:
-    estimator = getattr(jaxmm, name)
-    return jaxmm.fit_many(estimator, X, y, devices=jax.devices()[:devices], progress=False)
+def fit_many(name: str, X: np.ndarray, y: np.ndarray) -> jaxmm.Fit:
+    return jaxmm.fit_many(getattr(jaxmm, name), X, y, progress=False)
 
 
 def cost(name: str, X: np.ndarray, y: np.ndarray) -> dict:
@@ -54,14 +54,12 @@ def cost(name: str, X: np.ndarray, y: np.ndarray) -> dict:
     }
 
 
-def start(devices: int) -> None:
-    """Give this process one core for each CPU device."""
-    timing.pin(devices)
-    jax.config.update("jax_num_cpu_devices", devices)
+def start(cores: int) -> None:
+    timing.pin(cores)
     warnings.simplefilter("ignore", jaxmm.FitWarning)  # `cost` counts them
 
 
-def on_one_device(name: str, scenario: int, count: int, rounds: int) -> dict:
+def on_one_core(name: str, scenario: int, count: int, rounds: int) -> dict:
     start(1)
     estimator = getattr(jaxmm, name)
     all_X, all_y = stacks(scenario, FACTOR * count)
@@ -81,17 +79,32 @@ def on_one_device(name: str, scenario: int, count: int, rounds: int) -> dict:
     return {"small": small, "large": large, "seconds": seconds, "platform": timing.jax_platform()}
 
 
-def on_two_devices(name: str, scenario: int, count: int, rounds: int) -> float | None:
+def on_two_cores(name: str, scenario: int, count: int, rounds: int) -> float | None:
     start(2)
-    if jax.device_count() < 2 or len(os.sched_getaffinity(0)) < 2:
+    if len(os.sched_getaffinity(0)) < 2:
         return None
     X, y = stacks(scenario, count)
-    fit_many(name, X, y, 2)
-    return timing.median_seconds(lambda: fit_many(name, X, y, 2), least=rounds)
+    fit_many(name, X, y)
+    return timing.median_seconds(lambda: fit_many(name, X, y), least=rounds)
+
+
+def with_one_x(name: str, rounds: int) -> dict:
+    """The seconds for many responses, with X given once and with a copy of it for each."""
+    start(1)
+    rng = np.random.default_rng(FIRST_SEED)
+    X = rng.standard_normal(SHARED_SHAPE, np.float32)
+    y = 3 * X[:, :RESPONSES].T + rng.standard_normal((RESPONSES, len(X)), np.float32)
+    ways = {"once": (X, y.T), "copied": (np.stack([X] * RESPONSES), y)}
+    for data in ways.values():
+        fit_many(name, *data)
+    return {
+        way: timing.median_seconds(functools.partial(fit_many, name, *data), least=rounds)
+        for way, data in ways.items()
+    }
 
 
 def in_new_process(measure, *arguments):
-    """The number of CPU devices is fixed when JAX starts."""
+    """JAX sizes its thread pool when it starts."""
     print(measure.__name__.replace("_", " "), file=sys.stderr)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
@@ -103,35 +116,31 @@ def mebibytes(size: int) -> str:
 
 
 def report(results: dict) -> None:
-    count, seconds, two = results["count"], results["seconds"], results["two_devices"]
-    small, large = results["small"], results["large"]
+    count, seconds, one_x = results["count"], results["seconds"], results["one_x"]
     note = f"`{results['estimator']}`, Scenario {results['scenario']}, {results['platform']}."
-
-    ways = {"A loop": seconds["loop"], "A bare `vmap`": seconds["vmap"]}
-    best = min(ways.values())
-    ways["`fit_many`"] = seconds["fit_many"]
-    rows = [[way, duration(t / count), f"{rounded(best / t)}×", ""] for way, t in ways.items()]
-    rows[-1][-1] = f"1× ({verdict(seconds['fit_many'] <= best)})"
-    label = "`fit_many`, two devices"
-    if two is None:
-        rows.append([label, "not measured", "", ""])
-    else:
-        gain = f"{rounded(best / two)}× ({rounded(seconds['fit_many'] / two)}× one device)"
-        rows.append([label, duration(two / count), gain, ""])
-    header = ["Way", "A fit", "Gain over the better of loop and `vmap`", "Goal"]
-    cores = "Each CPU device has a core of its own. Compilation is left out."
-    print_table(f"{count:,} data sets", header, rows, f"{note} {cores}")
-
-    growth = large["seconds"] / small["seconds"]
+    ways = {
+        "A loop": seconds["loop"],
+        "A bare `vmap`": seconds["vmap"],
+        "`fit_many`": seconds["fit_many"],
+        "`fit_many` on two cores": results["two_cores"],
+    }
     rows = [
-        [f"{size:,}", duration(run["seconds"]), "", run["troubled"]]
-        + [mebibytes(run[part]) for part in ("results", "rise")]
-        for size, run in [(count, small), (FACTOR * count, large)]
+        [way, duration(t / count), f"{rounded(seconds['loop'] / t)}×"]
+        for way, t in ways.items()
+        if t
     ]
-    rows[1][2] = f"{rounded(growth)}× ({verdict(growth <= MOST_GROWTH)})"
-    header = ["Data sets", "Time", f"Growth (goal {MOST_GROWTH}×)", "Not `SUCCESS`"]
-    header += ["Results", "Rise in peak host memory"]
-    print_table("`fit_many` with ten times the data sets", header, rows, note)
+    sharing = (
+        "With one X of {}×{} for {} responses, giving it once is {}× as fast as a copy for each."
+    ).format(*SHARED_SHAPE, RESPONSES, rounded(one_x["copied"] / one_x["once"]))
+    print_table(f"{count:,} data sets", ["Way", "A fit", "Gain"], rows, f"{note} {sharing}")
+
+    rows = [
+        [f"{size:,}", duration(run["seconds"]), run["troubled"]]
+        + [mebibytes(run[part]) for part in ("results", "rise")]
+        for size, run in [(count, results["small"]), (FACTOR * count, results["large"])]
+    ]
+    header = ["Data sets", "Time", "Not `SUCCESS`", "Results", "Rise in peak host memory"]
+    print_table("`fit_many` with ten times the data sets", header, rows)
 
 
 def main() -> None:
@@ -147,8 +156,9 @@ def main() -> None:
     if not args.report:
         case = args.estimator, args.scenario, args.count, args.rounds
         results = {"estimator": args.estimator, "scenario": args.scenario, "count": args.count}
-        results |= in_new_process(on_one_device, *case)
-        save(path, results | {"two_devices": in_new_process(on_two_devices, *case)})
+        results |= in_new_process(on_one_core, *case)
+        results["two_cores"] = in_new_process(on_two_cores, *case)
+        save(path, results | {"one_x": in_new_process(with_one_x, args.estimator, args.rounds)})
     report(load(path, required=True))
 
 
