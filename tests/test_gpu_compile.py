@@ -1,0 +1,131 @@
+"""What XLA's own GPU compiler makes of a batch of fits. It needs no GPU; `.ci/run` installs it."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+
+import jaxmm
+from benchmarks import a100, hlo
+from jaxmm._many import memory, program
+from jaxmm._many.job import make_job
+
+pytestmark = pytest.mark.skipif(bool(a100.why_unavailable()), reason=str(a100.why_unavailable()))
+
+BATCH, LONG = 61, 997  # primes, so that no other axis has these sizes
+TALL, WIDE = (LONG, 8), (40, LONG)
+CASES = [
+    ("mm_lasso", TALL),
+    ("mm_lasso", WIDE),
+    ("adaptive_mm_lasso", WIDE),
+    ("mm_bridge", TALL),
+    ("mm_elastic_net", WIDE),
+    ("s_ridge", WIDE),
+    ("sparse_lts", TALL),
+    ("mm_regression", TALL),
+]
+every_kind = pytest.mark.parametrize(("name_of_fit", "shape"), CASES)
+
+
+@functools.cache
+def compiled(name, shape):
+    with jax.enable_x64(True):  # so that a stray double would show
+        batch = jax.jit(jax.vmap(getattr(jaxmm, name)))
+        return batch.lower(a100.array(BATCH, *shape), a100.array(BATCH, shape[0])).compile()
+
+
+def instructions(executable):
+    return hlo.Program(executable.as_text()).instructions
+
+
+def arrays(executable):
+    return {array for x in instructions(executable) for array in x.results}
+
+
+@every_kind
+def test_no_library_call_loops_over_the_batch(name_of_fit, shape):
+    found = instructions(compiled(name_of_fit, shape))
+    assert {x.routine for x in found if x.calls_in_turn > 1} == set()
+
+
+@every_kind
+def test_no_product_runs_in_tf32(name_of_fit, shape):
+    products = [x for x in instructions(compiled(name_of_fit, shape)) if x.is_product]
+    full = re.compile(r'operand_precision"?[=:].{1,2}highest.{1,3}highest', re.I)
+    assert products and [x for x in products if not full.search(x.attributes)] == []
+
+
+@every_kind
+def test_nothing_is_float64(name_of_fit, shape):
+    dtypes = {array.dtype for array in arrays(compiled(name_of_fit, shape))}
+    assert "f32" in dtypes and "f64" not in dtypes
+
+
+@every_kind
+def test_no_array_is_square_in_the_long_side(name_of_fit, shape):
+    shapes = {array.shape for array in arrays(compiled(name_of_fit, shape))}
+    long_sides = {shape: sum(size in (LONG, LONG + 1) for size in shape) for shape in shapes}
+    assert max(long_sides.values()) == 1, max(long_sides, key=long_sides.get)
+
+
+@every_kind
+def test_the_workspace_is_linear_in_the_data(name_of_fit, shape):
+    """It holds some copies of X, and some vectors for each fold's each λ or each random start."""
+    options, (n, p) = jaxmm.Options(), shape
+    lanes = options.n_starts / 4 if name_of_fit == "mm_regression" else 6 * options.n_lams
+    numbers = 10 * n * p + 12 * lanes * (n + p)
+    used = compiled(name_of_fit, shape).memory_analysis().temp_size_in_bytes
+    assert used < BATCH * 4 * numbers
+
+
+@pytest.mark.parametrize("varying", ["y", "lam"])
+def test_one_x_is_standardised_and_factorised_once(varying):
+    def fit(X, y, lam):
+        return jaxmm.mm_lasso(X, y, lam=None if varying == "y" else lam)
+
+    (n, p), axes = WIDE, (None, 0, None) if varying == "y" else (None, None, 0)
+    y = a100.array(BATCH, n) if varying == "y" else a100.array(n)
+    batch = jax.jit(jax.vmap(fit, axes)).lower(a100.array(n, p), y, a100.array(BATCH)).compile()
+    spectral = [x for x in instructions(batch) if re.search("syevd|gesvd|geqrf", x.routine)]
+    assert [x.operands[0].shape for x in spectral if BATCH in x.operands[0].shape] == []
+    kernels = hlo.Program(batch.as_text()).run(lambda loop: 1)
+    stored = {array.shape for x, _ in kernels for array in x.results}
+    assert [s for s in stored if BATCH in s and n in s and {p, p + 1} & set(s)] == []
+
+
+@pytest.mark.parametrize("way", ["vmap", "shard_map"])
+def test_two_gpus_do_not_talk(way):
+    batch, split = jax.vmap(jaxmm.mm_lasso), PartitionSpec("data_sets")
+    if way == "shard_map":
+        batch = jax.shard_map(
+            batch, mesh=a100.mesh(2), in_specs=split, out_specs=split, check_vma=False
+        )
+    X, y = a100.array(8, 40, 8, count=2), a100.array(8, 40, count=2)
+    executable = jax.jit(batch).lower(X, y).compile()
+    assert executable.output_shardings.coef.shard_shape((8, 8)) == (4, 8)
+    operations = " ".join({x.operation for x in instructions(executable)})
+    assert "while" in operations
+    assert not re.search("all-|collective-|reduce-scatter|send|recv", operations)
+
+
+def test_fit_many_plans_its_memory_by_the_compilers_figure():
+    (n, p), budget = TALL, 2e8
+    X, y = np.zeros((2, n, p), np.float32), np.zeros((2, n), np.float32)
+    job = make_job(jaxmm.mm_lasso, X, y, None, {})
+    entry = job.varying(np.array([-1]), n)
+
+    def build(size):
+        def stacked(x):
+            sharding = a100.array().sharding
+            return jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype, sharding=sharding)
+
+        chunk = jax.jit(jax.vmap(functools.partial(program.fit_one, job.call, {})))
+        return chunk.lower(*jax.tree.map(stacked, entry)).compile()
+
+    plan = memory.plan(build, 1024, 1, budget, memory.count_bytes(entry))
+    used = plan.program.memory_analysis()
+    taken = used.temp_size_in_bytes + used.output_size_in_bytes + 2 * used.argument_size_in_bytes
+    assert budget / 2.5 < taken <= budget and 1 < plan.size < 1024
