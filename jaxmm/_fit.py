@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmm import _data, _summary
+from jaxmm import _summary
 from jaxmm._doubts import Doubt
+from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._inputs.data import check_finite, check_new_rows
 
 
 class Path(NamedTuple):
@@ -107,41 +109,18 @@ class Fit:
         One row (p,) gives one prediction. A JAX array gives a JAX array. Anything else is
         computed by NumPy in float64, so that a large offset in X or y costs no precision.
         """
-        names = _data.column_names(X)
-        X = _data.as_numbers(X, "X")
-        self._check_columns(X.shape, names)
-        if not _data.is_traced(X):
-            _data.check_finite(_data.on_host(X), "X", None, names, "Drop or fill that row.")
+        X = check_new_rows(X, self.coef.shape, self.feature_names)
         rows = X[None] if X.ndim == 1 else X
+        cure = "Drop or fill that row."
+        check_finite(rows, "X", None, self.feature_names, cure, for_fitting=False)
         parts = self.coef, *self.anchor
-        if isinstance(X, Array) or _data.is_traced(parts):
+        if isinstance(X, Array) or is_traced(parts):
             predictions = _predict_on_device(rows, *parts)
         else:
-            coef, x, y = (_data.on_host(part).astype(np.float64) for part in parts)
+            coef, x, y = (on_host(part).astype(np.float64) for part in parts)
             centred = rows - x.sum(axis=-2, keepdims=True)
             predictions = y.sum(axis=-1, keepdims=True) + (centred @ coef[..., None])[..., 0]
         return predictions[..., 0] if X.ndim == 1 else predictions
-
-    def _check_columns(self, shape: tuple[int, ...], names: tuple[str, ...] | None) -> None:
-        *batch, p = self.coef.shape
-        if shape[-1:] != (p,):
-            raise ValueError(
-                f"X has shape {shape}, but the fit has {p} columns. Pass one row a sample, with"
-                " the columns that were fitted."
-            )
-        if any(
-            a != b and 1 not in (a, b) for a, b in zip(shape[-3::-1], batch[::-1], strict=False)
-        ):
-            raise ValueError(
-                f"X has shape {shape}, but the fit is a batch of shape {tuple(batch)}. Pass one X"
-                " for all data sets, or one for each."
-            )
-        if names and self.feature_names and names != self.feature_names:
-            j = next(j for j, name in enumerate(names) if name != self.feature_names[j])
-            raise ValueError(
-                f"Column {j} of X is {names[j]!r}, but {self.feature_names[j]!r} was fitted there."
-                " Select the fitted columns in order: X[list(fit.feature_names)]."
-            )
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """(p, 2): normal intervals for `coef`, which take the selected columns as given."""

@@ -4,16 +4,16 @@ import contextlib
 import json
 import os
 import pathlib
-import uuid
 import zipfile
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmm import _data
+from jaxmm._atomic import replacing
 from jaxmm._fit import Anchor, Fit, Path, unchecked
+from jaxmm._inputs.arrays import is_traced
 from jaxmm._layout import ARRAYS, REQUIRED
 
 _FORMAT = "jaxmm.Fit"
@@ -32,7 +32,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """
     if not isinstance(fit, Fit):
         raise ValueError(f"fit must be a jaxmm.Fit, not {type(fit).__name__}: save(path, fit).")
-    if _data.is_traced(fit):
+    if is_traced(fit):
         raise ValueError("A traced fit cannot be saved. Return it from jit or vmap, then save it.")
     write(path, fit)
 
@@ -53,7 +53,7 @@ def write(path: str | os.PathLike[str], fit: Fit, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
     description, arrays = _take_apart(jax.device_get(fit))
     header = {"format": _FORMAT, "version": _VERSION, "fit": description, **notes}
-    with _replacing(pathlib.Path(path)) as file:
+    with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
 
@@ -146,24 +146,3 @@ def _reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
             f"{path} is damaged, or was not written by jaxmm.save ({error}). Copy the file again,"
             " or refit."
         ) from error
-
-
-@contextlib.contextmanager
-def _replacing(path: pathlib.Path) -> Iterator[IO[bytes]]:
-    """A new file, which takes the place of `path` once it is whole and on the disk."""
-    path = path.resolve()  # a symbolic link keeps pointing at the fit
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Name a file, such as {path / 'fit.npz'}.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

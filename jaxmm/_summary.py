@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._doubts import Doubt
+from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._status import Status
 
 if TYPE_CHECKING:
@@ -70,9 +70,9 @@ def selected_by_size(fit: "Fit") -> np.ndarray:
 
 def _holds_estimates(fit: "Fit") -> bool:
     """Not so under a trace, nor once `jax.tree.map` has put shapes or the like in the leaves."""
-    if _data.is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
+    if is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
         return False
-    status = _data.on_host(fit.status)
+    status = on_host(fit.status)
     return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
 
 

@@ -1,5 +1,7 @@
 """The containers that are accepted, and the mistakes that are refused at once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.sparse
 from samples import FAMILY, estimator, linear
 
 import jaxmm
+from jaxmm._inputs.keys import check_key
 
 mm_lasso = estimator("mm_lasso")
 # Small integers, which every type below holds exactly.
@@ -73,7 +76,9 @@ def test_missing_values_may_be_masked_and_the_input_is_left_alone():
 BAD_DATA = {
     r"X holds NaN at row 5, column 2.*`mask`": lambda: (spoil(X, (5, 2), np.nan), y),
     r"y holds infinity at row 7.*`mask`": lambda: (X, spoil(y, 7, -np.inf)),
-    r"X holds NaN at row 0, column 1 \('b'\)": lambda: (frame(b=pd.array([None] * 80, "Int8")), y),
+    r"X holds NaN at row 0, column 1 \('b'\)": lambda: (frame(b=pd.array([None] + [1] * 79)), y),
+    r"Column 1 \('b'\) of X is NaN throughout. Drop the column": lambda: (frame(b=np.nan), y),
+    r"y is NaN throughout": lambda: (X, np.nan * y),
     r"y holds NaN at row 79": lambda: (X, pl.Series([*y[:79], None])),
     r"X is a masked array.*row 0, column 0.*`mask`": lambda: (np.ma.masked_equal(X, X[0, 0]), y),
     r"X has 80 rows but y has 79": lambda: (X, y[1:]),
@@ -163,6 +168,55 @@ def test_predict_refuses_the_wrong_columns():
         fit.predict(frame()[NAMES[::-1]])
     with pytest.raises(ValueError, match="X holds NaN at row 5, column 2"):
         fit.predict(spoil(X, (5, 2), np.nan))
+
+
+def test_a_column_is_empty_if_the_kept_rows_are():
+    holed, mask = spoil(X, (slice(1, None), 4), np.nan), np.arange(80) > 0
+    for call in (jaxmm.mm_lasso, functools.partial(jaxmm.stability_selection, jaxmm.mm_lasso)):
+        with pytest.raises(ValueError, match="Column 4 of X is NaN throughout"):
+            call(holed, y, mask=mask)
+    with pytest.raises(ValueError, match="Column 4 of X is NaN throughout"):
+        jaxmm.sklearn.MMLasso().fit(holed[1:], y[1:])
+    with pytest.raises(ValueError, match="NaN at row 0, column 4"):
+        mm_lasso(X, y).predict(holed[1])
+
+
+DAYS = np.datetime64("2024-01-01") + np.arange(80) % 5
+KNOWN = np.arange(80) != 4
+UNLABELLED = {
+    "dates": np.where(KNOWN, DAYS, np.datetime64("NaT")),
+    "durations": np.where(KNOWN, DAYS - DAYS[0], np.timedelta64("NaT")),
+    "time zone": pd.Series(DAYS).dt.tz_localize("UTC").where(KNOWN),
+    "periods": pd.Series(DAYS).dt.to_period("D").where(KNOWN),
+    "categories": pd.Series(DAYS.astype(str), dtype="category").where(KNOWN),
+    "polars": pl.Series(DAYS).scatter(4, None),
+    "masked": np.ma.array(np.arange(80) % 5, mask=~KNOWN),
+}
+
+
+@pytest.mark.parametrize("kind", UNLABELLED)
+def test_a_missing_label_of_any_type_is_refused(kind):
+    labels = UNLABELLED[kind]
+    for call in (
+        lambda: mm_lasso(X, y, folds=labels),
+        lambda: jaxmm.fit_many(jaxmm.mm_lasso, X, [y, y], folds=labels),
+        lambda: jaxmm.stability_selection(jaxmm.mm_lasso, X, y, groups=labels),
+        lambda: jaxmm.sklearn.MMLasso().fit(X, y, labels),
+    ):
+        with pytest.raises(ValueError, match="has no label at row 4"):
+            call()
+
+
+def test_raw_keys_of_the_default_generator_and_of_the_original_one():
+    original = jax.random.PRNGKey(3)
+    with jax.default_prng_impl("rbg"):
+        assert check_key(jax.random.PRNGKey(3)) == jax.random.key(3)
+        assert check_key(np.asarray(original)) == jax.random.key(3, impl="threefry2x32")
+        traced = jax.eval_shape(lambda key: jaxmm.s_ridge(X, y, key=key), jax.random.PRNGKey(3))
+        assert traced.coef.shape == (8,)
+    for bad in (np.zeros(3, np.uint32), np.uint32(0), np.zeros((2, 2), np.uint32)):
+        with pytest.raises(ValueError, match=r"key must be .*jax.random.key\(0\)"):
+            mm_lasso(X, y, key=bad)
 
 
 def test_every_status_has_a_sentence():

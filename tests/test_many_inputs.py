@@ -108,6 +108,12 @@ def test_keys_shared_and_each(make):
     np.testing.assert_array_equal(fit(X, y, each={"key": keys}).scale, draws)
 
 
+def test_raw_keys_of_another_default_generator():
+    with jax.default_prng_impl("rbg"):
+        key = jax.random.PRNGKey(3)
+        np.testing.assert_array_equal(fit(X, y, key=key).scale, [jax.random.uniform(key)] * 4)
+
+
 def test_each_alone_can_make_the_batch():
     fits = fit(X[0], y[0], each={"lam": [0, 10**12]})
     np.testing.assert_array_equal(fits.lam, np.float32([0, 1e12]))

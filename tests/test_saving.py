@@ -1,7 +1,9 @@
 import dataclasses
+import errno
 import json
 import os
 import pathlib
+import stat
 
 import jax
 import jax.numpy as jnp
@@ -121,6 +123,41 @@ def test_overwriting_keeps_a_link_and_the_permissions(fit, path):
     jaxmm.save(link, fit)
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
     assert_identical(jaxmm.load(path), fit)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot sync a folder")
+def test_the_file_is_synced_before_its_rename_and_the_folder_after(fit, path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    jaxmm.save(path, fit)
+    assert synced == [(path.stat().st_ino, False), (path.parent.stat().st_ino, True)]
+
+
+def test_a_folder_that_cannot_be_synced_is_no_failure(fit, path, monkeypatch):
+    def sync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    jaxmm.save(path, fit)
+    assert_identical(jaxmm.load(path), fit)
+
+
+def test_no_draft_stays_where_read_only_files_are_kept_as_on_windows(fit, path, monkeypatch):
+    def guarded(action):
+        def act(*paths):
+            if not paths[-1].stat().st_mode & stat.S_IWRITE:
+                raise PermissionError(f"Access to {paths[-1].name} is denied")
+            action(*paths)
+
+        return act
+
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(pathlib.Path, name, guarded(getattr(pathlib.Path, name)))
+    path.touch(stat.S_IREAD)
+    with pytest.raises(PermissionError, match=r"fit\.npz is denied"):
+        jaxmm.save(path, fit)
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_every_truncation_is_reported(path):

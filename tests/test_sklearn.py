@@ -3,9 +3,12 @@
 Most data sets here have one of a few shapes, so that they share their compilations.
 """
 
+import copy
 import inspect
 import os
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -35,7 +38,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxmm
 import jaxmm.sklearn
 from jaxmm.sklearn import AdaptiveMMLasso, MMLasso, MMRegression, tau_scorer
+from jaxmm.sklearn._base import Regressor
 from jaxmm.sklearn._folds import as_folds
+from jaxmm.sklearn._scorer import tau_error
+from tests.test_many_support import screen
 
 REGRESSORS = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
 # The other classes add only keywords, and checking them all takes some twenty compilations.
@@ -134,9 +140,9 @@ def test_column_names(frame):
 
 def test_pickling_and_cloning(model):
     X = pd.DataFrame(sample(p=7, seed=1)[0], columns=model.feature_names_in_)
-    copy = pickle.loads(pickle.dumps(model))
-    np.testing.assert_array_equal(copy.predict(X), model.predict(X))
-    assert copy.fit_.summary() == model.fit_.summary()
+    restored = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(restored.predict(X), model.predict(X))
+    assert restored.fit_.summary() == model.fit_.summary()
     with pytest.raises(NotFittedError):
         clone(model).predict(X)
     options = jaxmm.Options(n_lams=5)
@@ -246,8 +252,8 @@ def test_groups_reach_the_inner_folds_by_routing():
 @pytest.mark.parametrize(
     ("cv", "message"),
     [
-        (1, "between 2 and n_samples=60"),
-        (61, "between 2 and n_samples=60"),
+        (1, "cv must be at least 2"),
+        (61, "60 usable rows, too few for cv=61"),
         ("five", "cv"),
         (GroupKFold(5), "groups"),
         (RepeatedKFold(), "exactly once"),
@@ -268,3 +274,97 @@ def test_scorer_is_minus_the_tau_scale_and_counts_bias():
     assert tau_scorer(zero, X, errors) == pytest.approx(-np.sqrt((10 + 9 + 4) / 12), rel=1e-6)
     assert tau_scorer(zero, X, pd.DataFrame(np.full(12, 5.0))) == pytest.approx(-5)
     assert pickle.loads(pickle.dumps(tau_scorer))(zero, X, np.ones(12)) == -1
+
+
+def test_scorer_averages_over_responses():
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=(40, 2)), rng.standard_cauchy((40, 3)) * [1, 10, 100]
+    model = LinearRegression().fit(X, Y)
+    expected = jaxmm.tau_scale((Y - model.predict(X)).T, center=False).mean()
+    assert tau_scorer(model, X, Y) == pytest.approx(-float(expected), rel=1e-5)
+    assert (cross_val_score(model, X, pd.DataFrame(Y), scoring=tau_scorer) < 0).all()
+    frame = pd.DataFrame(Y, columns=list("abc"))
+    with pytest.raises(ValueError, match="Column 0 is 'c' in y_pred but 'a' in y_true"):
+        tau_error(frame, frame[list("cba")])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_scorer_takes_whole_weights_as_repeated_rows(seed):
+    rng = np.random.default_rng(seed)
+    errors, counts = rng.standard_cauchy(12), rng.integers(4, size=12)
+    X = np.zeros((12, 1))
+    zero, repeated = LinearRegression().fit(X, np.zeros(12)), np.repeat(errors, counts)
+    errors[counts == 0] = np.nan
+    median = np.median(np.abs(repeated))
+    expected = np.sqrt(np.mean(np.minimum(np.abs(repeated), 3 * median) ** 2))
+    for weights in (counts, 0.1 * counts):
+        assert tau_scorer(zero, X, errors, sample_weight=weights) == pytest.approx(-expected)
+
+
+@pytest.mark.parametrize("weights", [[1, -1, 1], [1, np.nan, 1], [0, 0, 0], [1, 1]])
+def test_scorer_refuses_bad_weights(weights):
+    with pytest.raises(ValueError, match="sample_weight"):
+        tau_error([1, 2, 3], [1, 1, 1], sample_weight=weights)
+
+
+def test_weights_reach_the_scorer_by_routing():
+    (X, y), weights = sample(), np.arange(60) % 3
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer = copy.deepcopy(tau_scorer).set_score_request(sample_weight=True)
+        model = LinearRegression().set_fit_request(sample_weight=False)
+        scores = cross_val_score(model, X, y, scoring=scorer, params={"sample_weight": weights})
+    predictions = LinearRegression().fit(X[12:], y[12:]).predict(X[:12])
+    assert scores[0] == pytest.approx(-tau_error(y[:12], predictions, sample_weight=weights[:12]))
+
+
+def test_weights_in_the_place_of_groups_are_remarked_on():
+    X, y = sample()
+    with pytest.warns(UserWarning, match="groups looks like weights") as caught:
+        MMLasso().fit(X, y, np.linspace(0.5, 2, 60))
+    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match=r"3 distinct label.*not `sample_weight`"):
+        MMLasso().fit(X, y, 1 + np.arange(60) % 3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "groups")
+        assert MMLasso().fit(X, y, np.arange(60.0) // 3).outliers_[:N_OUTLIERS].all()
+
+
+def test_masked_cells_are_not_taken_for_data(model):
+    X, y = sample(p=7)
+    masked = np.ma.masked_equal(X, X[2, 3])
+    for call in (lambda: MMLasso().fit(masked, y), lambda: model.predict(masked)):
+        with pytest.raises(ValueError, match=r"masked cells, the first at row 2, column 3"):
+            call()
+
+
+def screening_regressor():
+    """Quick to compile. Its class is local, so that it travels to a worker by value."""
+
+    class Screen(Regressor):
+        @staticmethod
+        def _function(X, y, **keywords):
+            return screen(jax.numpy.asarray(X), jax.numpy.asarray(y))
+
+    return Screen()
+
+
+def test_workers_keep_float64():
+    X, y = sample()
+    search = GridSearchCV(
+        make_pipeline(screening_regressor()), {"screen__fit_intercept": [True]}, cv=2
+    )
+    with jax.enable_x64():
+        found = cross_validate(search, X, y, cv=6, n_jobs=2, return_estimator=True)["estimator"]
+    assert {x.best_estimator_[0].fit_.coef.dtype.name for x in found} == {"float64"}
+
+
+def test_float64_follows_a_regressor_to_other_threads_but_ends_where_it_was_disabled():
+    def precision(model):
+        return model.fit(*sample()).fit_.coef.dtype.name
+
+    with ThreadPoolExecutor(1) as pool:
+        with jax.enable_x64():
+            model = screening_regressor()
+            assert pool.submit(precision, model).result() == "float64"
+        assert precision(model) == "float32"
+        assert pool.submit(precision, clone(model)).result() == "float32"

@@ -127,7 +127,7 @@ def test_it_resumes_from_a_checkpoint(tmp_path, monkeypatch):
         ({"groups": [None, *range(N - 1)]}, "groups has no label at row 0"),
         ({"key": jax.random.split(jax.random.key(0))}, "key must be one PRNG key"),
         ({"y": np.append(y[1:], np.nan)}, "y holds NaN at row 29"),
-        ({"y": np.stack([y, y])}, "must have shapes"),
+        ({"y": np.stack([y, y])}, r"y must have shape \(n,\)"),
         ({"y": pd.Series(y), "groups": pd.Series(range(N))[::-1]}, "indexes"),
     ],
 )

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm import _data
 from jaxmm._core import rho, scales
 from jaxmm._fitting.request import ArrayLike
+from jaxmm._inputs.arrays import as_numbers
+from jaxmm._inputs.data import check_finite
+from jaxmm._inputs.precision import centre, working_dtype
 
 
 def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:
@@ -40,12 +42,11 @@ def tau_scale(r: ArrayLike, *, center: bool = True) -> Array:
 
 
 def _check(r: ArrayLike) -> Array:
-    r = _data.as_numbers(r, "r")
+    r = as_numbers(r, "r")
     if r.ndim == 0 or r.shape[-1] == 0:
         raise ValueError(f"r must hold residuals along its last axis, but has shape {r.shape}.")
-    if not _data.is_traced(r):
-        _data.check_finite(_data.on_host(r), "r", None, None, "Drop that entry.")
-    return jax.device_put(_data.centre(r, _data.working_dtype(r), None, shift=False).values)
+    check_finite(r, "r", cure="Drop that entry.", for_fitting=False)
+    return jax.device_put(centre(r, working_dtype(r), None, shift=False).values)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,1 +1,1 @@
-"""Checks of what the user passes, on the host."""
+"""What the user passes, converted and checked on the host. Every entry point goes through here."""

@@ -3,36 +3,21 @@
 Traced values pass here, and are checked by `faults`.
 """
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmm import _data
-from jaxmm._data import AnyArray, Centred
-from jaxmm._fitting.request import (
-    LEAST_TRAINING_ROWS,
-    TRACED_FOLDS,
-    Arguments,
-    Model,
-    Settings,
-)
+from jaxmm._data import Centred
+from jaxmm._fitting.request import Arguments, Model, Settings
+from jaxmm._inputs.arrays import AnyArray, as_numbers, is_integer, is_traced, on_host, require
+from jaxmm._inputs.data import check_data
+from jaxmm._inputs.folds import check_folds
+from jaxmm._inputs.keys import check_key as _check_key
+from jaxmm._inputs.labels import check_columns, check_rows
+from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
 from jaxmm._options import Options
-
-_BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class CountedFolds:
-    """Fold labels that `check_folds` has passed. They may be traced, as their count is known."""
-
-    count: int = dataclasses.field(metadata={"static": True})
-    labels: Any
 
 
 def check_call(
@@ -57,14 +42,16 @@ def check_call(
     options = Options() if options is None else options
     require(isinstance(options, Options), "options", "a jaxmm.Options", options)
     require(isinstance(rule, str) and rule in ("min", "1se"), "rule", '"min" or "1se"', rule)
-    require(_data.is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    require(is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
     standardize, fit_intercept = (
         check_flag(standardize, "standardize"),
         check_flag(fit_intercept, "fit_intercept"),
     )
-    _data.check_aligned(X=X, y=y, mask=mask, folds=folds)
+    check_rows({"X": X, "y": y, "mask": mask, "folds": folds})
+    init = None if init is None else check_start(init)
+    check_columns(X=X, penalty_weights=penalty_weights, init=init and init[1])
     centred = isinstance(X, Centred)  # by fit_many, which has moved `init` along
-    X, y, mask = _check_data(X, y, mask, fit_intercept)
+    X, y, mask = _prepared(X, y, mask, fit_intercept)
     (n, p), dtype = X.values.shape, X.values.dtype
 
     def numeric(x: Any, name: str, shapes: list, wanted: str, valid: Callable) -> Any:
@@ -85,7 +72,7 @@ def check_call(
     c1 = numeric(c1, "c1", [()], "a positive, finite number", positive)
     init = None if init is None else _check_init(init, X, y, centred)
 
-    rows = None if _data.is_traced(mask) else _data.on_host(mask)
+    rows = None if is_traced(mask) else on_host(mask)
     n_folds, labels = 0, None
     if model.q is None:
         _check_determined(model, n if rows is None else int(rows.sum()), p + fit_intercept)
@@ -102,53 +89,22 @@ def check_flag(x: Any, name: str) -> bool:
     return bool(x)
 
 
-def require(valid: bool, name: str, wanted: str, value: Any) -> None:
-    if not valid:
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
-
-
-def _check_data(X: Any, y: Any, mask: Any, shift: bool) -> tuple[Centred, Centred, Any]:
+def _prepared(X: Any, y: Any, mask: Any, shift: bool) -> tuple[Centred, Centred, Any]:
     if isinstance(X, Centred):  # fit_many has checked the shapes, and leaves faults to `status`
         return X, y, np.ones(len(y.values), bool) if mask is None else mask
-    names = _data.column_names(X)
-    X, y = _data.as_numbers(X, "X"), _data.as_numbers(y, "y")
-    if X.size == 0:
-        raise ValueError(f"X is empty, with shape {X.shape}. It needs rows and columns.")
-    if X.ndim != 2:
-        cure = _BATCHED if X.ndim > 2 else "For one predictor, pass X.reshape(-1, 1)."
-        raise ValueError(f"X must have shape (n, p), not {X.shape}. {cure}")
-    y = y.reshape(-1) if y.shape[1:] == (1,) else y
-    if y.ndim != 1:
-        raise ValueError(f"y must have shape (n,), not {y.shape}. {_BATCHED}")
-    if len(y) != len(X):
-        raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one response a row.")
-    mask = check_mask(mask, len(y))
-    dtype = _data.working_dtype(X, y)
-    rows = None if _data.is_traced(mask) else _data.on_host(mask)
+    X, y, mask = check_data(X, y, mask)
+    dtype = working_dtype(X, y)
+    rows = None if is_traced(mask) else on_host(mask)
     for name, x in (("X", X), ("y", y)):
-        if rows is not None and not _data.is_traced(x):
-            _data.check_finite(_data.on_host(x), name, rows, names)
-            _data.check_range(_data.on_host(x), name, rows, dtype)
-    return _data.centre(X, dtype, rows, shift), _data.centre(y, dtype, rows, shift), mask
-
-
-def check_mask(mask: Any, n: int) -> AnyArray:
-    if mask is None:
-        return np.ones(n, bool)
-    mask = _data.as_numbers(mask, "mask")
-    if mask.shape != (n,):
-        raise ValueError(f"mask must have one boolean a row, shape ({n},), not {mask.shape}.")
-    if mask.dtype != bool and (
-        _data.is_traced(mask) or not np.isin(_data.on_host(mask), (0, 1)).all()
-    ):
-        raise ValueError("mask must hold booleans, not weights or row numbers. True keeps a row.")
-    return mask if mask.dtype == bool else mask.astype(bool)
+        if rows is not None and not is_traced(x):
+            check_range(on_host(x), name, rows, dtype)
+    return centre(X, dtype, rows, shift), centre(y, dtype, rows, shift), mask
 
 
 def _check_numeric(
     x: Any, name: str, dtype: np.dtype, shapes: list, wanted: str, valid: Callable
 ) -> AnyArray:
-    array = _data.as_numbers(x, name)
+    array = as_numbers(x, name)
     if array.shape not in shapes and not ((-1,) in shapes and array.ndim == 1 and array.size):
         raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.")
     with np.errstate(over="ignore"):
@@ -157,38 +113,32 @@ def _check_numeric(
             if array.dtype == dtype and not getattr(array, "weak_type", False)
             else array.astype(dtype)
         )
-    if not _data.is_traced(array):
-        values = _data.on_host(array).reshape(-1)
+    if not is_traced(array):
+        values = on_host(array).reshape(-1)
         for i in np.flatnonzero(~valid(values))[:1]:
             place = f"{name}[{i}]" if array.ndim else name
             raise ValueError(f"{name} must be {wanted}, but {place} is {values[i]}.")
     return array
 
 
+def check_start(init: Any) -> tuple[Any, Any]:
+    is_pair = isinstance(init, tuple | list) and len(init) == 2
+    require(is_pair, "init", "a pair (intercept, coef)", init)
+    return init[0], init[1]
+
+
 def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, Any]:
     p, dtype = X.values.shape[1], X.values.dtype
-    require(
-        isinstance(init, tuple | list) and len(init) == 2, "init", "a pair (intercept, coef)", init
-    )
-    traced = _data.is_traced((init, X.origin, y.origin))
+    traced = is_traced((init, X.origin, y.origin))
     wide = dtype if traced else np.dtype(np.float64)
-    intercept, coef = (x if _data.is_traced(x) else jax.device_get(x) for x in init)
+    intercept, coef = (x if is_traced(x) else jax.device_get(x) for x in init)
     intercept = _check_numeric(
         intercept, "init's intercept", wide, [()], "a finite number", np.isfinite
     )
     coef = _check_numeric(coef, "init's coef", wide, [(p,)], f"{p} finite numbers", np.isfinite)
     if not centred:
-        intercept = _data.centre_intercept(intercept, coef, X, y, wide)
+        intercept = centre_intercept(intercept, coef, X, y, wide)
     return intercept.astype(dtype), coef.astype(dtype)
-
-
-def _check_key(key: Any) -> Any:
-    if key is not None:
-        shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", object)
-        typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
-        valid = shape == () if typed else (shape, dtype) == ((2,), np.uint32)
-        require(valid, "key", "one PRNG key, such as jax.random.key(0)", key)
-    return key
 
 
 def _check_determined(model: Model, n: int, n_coefs: int) -> None:
@@ -204,42 +154,3 @@ def _needs_folds(model: Model, lam: Any, scale: Any, init: Any) -> bool:
     if lam is None or lam.ndim or model.power is not None:
         return True
     return not model.is_s_ridge and (init is None or (model.loss == "mm" and scale is None))
-
-
-def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
-    """The number of folds, and their labels from 0 if the user gave any."""
-    n_rows = n if rows is None else int(rows.sum())
-    if _data.is_integer(folds):
-        require(folds >= 2, "folds", "at least 2", folds)
-        if n_rows < folds or n_rows - math.ceil(n_rows / folds) < LEAST_TRAINING_ROWS:
-            raise ValueError(
-                f"X has {n_rows} usable rows, too few for folds={folds}. Add rows or lower `folds`."
-            )
-        return int(folds), None
-    if isinstance(folds, CountedFolds):
-        _check_unrepeated(repeats)
-        return folds.count, folds.labels
-    labels = folds if _data.is_traced(folds) else np.asarray(jax.device_get(folds))
-    if np.shape(labels) != (n,):
-        raise ValueError(
-            f"folds must be a count, static under jit, or {n} labels, one a row; it has shape"
-            f" {np.shape(labels)}."
-        )
-    _check_unrepeated(repeats)
-    if _data.is_traced(labels):
-        require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
-        return TRACED_FOLDS, labels.astype(jnp.int32)
-    rows = np.ones(n, bool) if rows is None else rows
-    codes = _data.label_codes(labels, rows)
-    _data.check_labelled(codes, "folds", rows)
-    sizes = np.bincount(codes[rows])
-    if n_rows - sizes.max(initial=0) < LEAST_TRAINING_ROWS:
-        raise ValueError(
-            f"folds has {len(sizes)} distinct label(s), and its largest fold leaves too few rows"
-            " to train on. Spread the rows over at least two folds."
-        )
-    return len(sizes), codes
-
-
-def _check_unrepeated(repeats: int) -> None:
-    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)

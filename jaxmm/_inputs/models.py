@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxmm import _data
 from jaxmm._fitting.request import LossName, Model
-from jaxmm._inputs.checks import check_flag, require
+from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, require
+from jaxmm._inputs.checks import check_flag
 
 
 def check_q(q: Any) -> float:
@@ -29,10 +29,10 @@ def trimmed(name: str, keep: Any, reweight: Any) -> Model:
 
 
 def _constant(x: Any, name: str, wanted: str, valid: Callable[[float], bool]) -> float:
-    if _data.is_traced(x):
+    if is_traced(x):
         raise ValueError(
             f"{name} cannot be traced. Bind it with functools.partial, or mark it static."
         )
-    array = _data.on_host(_data.as_numbers(x, name))
+    array = on_host(as_numbers(x, name))
     require(array.ndim == 0 and math.isfinite(array) and valid(float(array)), name, wanted, x)
     return float(array)

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._fit import Fit
+from jaxmm._inputs.arrays import on_host
 from jaxmm._layout import ARRAYS
 
 Shape = tuple[int, int]  # rows, columns
@@ -48,7 +48,7 @@ def trim(fit: Fit, shape: Shape) -> Fit:
     def cut(path: Any, x: Any) -> Any:
         _, axes = ARRAYS[jax.tree_util.keystr(path, simple=True, separator=".")]
         wanted = _resized(x.shape, axes, shape)
-        return x if x.shape == wanted else _data.on_host(x)[tuple(map(slice, wanted))].copy()
+        return x if x.shape == wanted else on_host(x)[tuple(map(slice, wanted))].copy()
 
     trimmed = jax.tree.map_with_path(cut, dataclasses.replace(fit, pilot=None))
     return dataclasses.replace(trimmed, pilot=fit.pilot and trim(fit.pilot, shape))

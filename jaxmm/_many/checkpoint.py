@@ -14,6 +14,7 @@ from collections import Counter
 import numpy as np
 
 from jaxmm import _saving
+from jaxmm._inputs.labels import Labels, first_difference
 from jaxmm._many.fingerprint import Fingerprint
 from jaxmm._many.results import Results, take
 from jaxmm._status import FitWarning
@@ -91,6 +92,9 @@ class Checkpoint:
             raise self._refusal(f"it differs in {different}")
         if fits.estimator != (estimator := self._results.fit.estimator):
             raise self._refusal(f"it holds fits of {fits.estimator}, not of {estimator}")
+        there, here = fits.feature_names or (), self._results.fit.feature_names or ()
+        if (j := first_difference(Labels("the file", there), Labels("X", here))) is not None:
+            raise self._refusal(f"its column {j} is {there[j]!r}, not {here[j]!r}")
         self._versions[saved.version] += len(header["data_sets"])
         self._results.store(np.array(header["data_sets"]), fits)
         return True

@@ -6,11 +6,14 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmm import _data
-from jaxmm._inputs.checks import check_mask
+from jaxmm._inputs import frames
+from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.data import check_mask
+from jaxmm._inputs.folds import as_labels
+from jaxmm._inputs.labels import check_rows, column_names
+from jaxmm._inputs.precision import working_dtype
 
 # One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
 Stack = list[np.ndarray] | np.ndarray
@@ -75,8 +78,8 @@ def collect(counts: dict[str, int], **arguments: Any) -> DataSets:
         varying,
         lengths["X"],
         _common_width(entries("X")),
-        _data.working_dtype(*entries("X"), *entries("y")),
-        _common_names(arguments["X"]),
+        working_dtype(*entries("X"), *entries("y")),
+        _names(arguments["X"]),
     )
 
 
@@ -84,7 +87,7 @@ def _rank(name: str) -> int:
     return 2 if name == "X" else 1
 
 
-def _is_list_of_data_sets(value: Any, name: str) -> bool:
+def is_list_of_data_sets(value: Any, name: str) -> bool:
     if not isinstance(value, list | tuple):
         return False
     depth, first = 0, value
@@ -95,7 +98,7 @@ def _is_list_of_data_sets(value: Any, name: str) -> bool:
 
 def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
     """One array of the argument's own rank, or a stack of them."""
-    if _is_list_of_data_sets(value, name):
+    if is_list_of_data_sets(value, name):
         return [_convert_entry(entry, name, index) for index, entry in enumerate(value)]
     array = _as_array(value, name)
     if name == "y" and array.ndim == 3 and array.shape[2] == 1:
@@ -108,7 +111,7 @@ def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
         )
     if name == "X" or array.ndim == 1:
         return array
-    if _data.column_names(value) is not None:
+    if frames.is_frame(value):
         return array.T
     if array.shape == (n_shared, n_shared):
         raise ValueError(
@@ -131,8 +134,8 @@ def _convert_entry(entry: Any, name: str, index: int) -> np.ndarray:
 
 def _as_array(value: Any, name: str) -> np.ndarray:
     if name == "folds":  # labels may be text
-        return np.asarray(jax.device_get(value))
-    array = _data.on_host(_data.as_numbers(value, name))
+        return as_labels(value, name)
+    array = on_host(as_numbers(value, name))
     if name == "mask" and array.dtype != bool:
         return np.reshape(check_mask(array.reshape(-1), array.size), array.shape)
     return array
@@ -147,11 +150,11 @@ def naming_data_set(index: int) -> Iterator[None]:
 
 
 def _check_aligned(arguments: dict[str, Any]) -> None:
-    lists = {name: x for name, x in arguments.items() if _is_list_of_data_sets(x, name)}
-    _data.check_aligned(**arguments)
+    lists = {name: x for name, x in arguments.items() if is_list_of_data_sets(x, name)}
+    check_rows(arguments)
     for index, entries in enumerate(zip(*lists.values(), strict=False)):
         with naming_data_set(index):
-            _data.check_aligned(**arguments | dict(zip(lists, entries, strict=True)))
+            check_rows(arguments | dict(zip(lists, entries, strict=True)))
 
 
 def _common_count(counts: dict[str, int]) -> int:
@@ -194,14 +197,6 @@ def _common_width(Xs: Stack) -> int:
     return width
 
 
-def _common_names(X: Any) -> tuple[str, ...] | None:
-    frames = X if _is_list_of_data_sets(X, "X") else [X]
-    named = [(i, names) for i, frame in enumerate(frames) if (names := _data.column_names(frame))]
-    for index, names in named[1:]:
-        first, expected = named[0]
-        for j in (j for j, name in enumerate(names) if name != expected[j]):
-            raise ValueError(
-                f"Column {j} is {names[j]!r} in data set {index} but {expected[j]!r} in data set"
-                f" {first}. Select the same columns in the same order."
-            )
-    return named[0][1] if named else None
+def _names(X: Any) -> tuple[str, ...] | None:
+    data_sets = X if is_list_of_data_sets(X, "X") else [X]
+    return next(filter(None, map(column_names, data_sets)), None)

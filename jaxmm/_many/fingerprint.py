@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 import jaxmm
-from jaxmm import _data
+from jaxmm._inputs.arrays import on_host
 from jaxmm._many import keywords, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._options import Options
@@ -135,7 +135,7 @@ def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
     literals = [x.val for x in operands if isinstance(x, core.Literal)]
     for x in (*getattr(jaxpr, "consts", ()), *literals):
         is_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-        yield _data.on_host(jax.random.key_data(x) if is_key else x)
+        yield on_host(jax.random.key_data(x) if is_key else x)
     for equation in jaxpr.eqns:
         for inner in core.jaxprs_in_params(equation.params):
             yield from _constants(inner)

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._inputs import padding
-from jaxmm._inputs.checks import CountedFolds, check_folds
-from jaxmm._many import datasets, keywords, labels
+from jaxmm._inputs.arrays import is_traced
+from jaxmm._inputs.folds import CountedFolds, check_folds, label_codes
+from jaxmm._inputs.precision import centre, centre_intercept, check_range
+from jaxmm._many import alignment, datasets, fold_labels, keywords
 from jaxmm._many.datasets import DataSets
 from jaxmm._many.keywords import Call
 from jaxmm._status import Status
@@ -42,7 +43,7 @@ class Job:
             x = data.shared[name]
             # A NaN faults the data sets that keep its row, and must not move the others' origin.
             rows = data.rows_in_use() & np.isfinite(x).reshape(len(x), -1).all(axis=1)
-            _data.check_range(x, name, rows, data.dtype)
+            check_range(x, name, rows, data.dtype)
             arrays[name] = self._converted(x, rows)
         if self.shares_design:
             arrays["mask"] = data.rows(0)
@@ -71,7 +72,7 @@ class Job:
                 fault = Status.OUT_OF_RANGE
             by_row[name] = self._converted(x, rows)
         if "folds" in data.varying:
-            by_row["folds"] = _data.label_codes(data.varying["folds"][index][:length], rows)
+            by_row["folds"] = label_codes(data.varying["folds"][index][:length], rows)
         if (self.call.is_ours or data.needs_mask) and not self.shares_design:
             by_row["mask"] = rows & (not filler)
         arrays = self._rounded(own) | padding.pad(by_row, (length, data.n_columns))
@@ -84,7 +85,7 @@ class Job:
     def _converted(self, x: np.ndarray, rows: np.ndarray) -> Any:
         """X or y as a single call converts it. Any other function gets a plain array."""
         shift = self.call.is_ours and bool(self.call.keywords.get("fit_intercept", True))
-        centred = _data.centre(x, self.data.dtype, rows, shift)
+        centred = centre(x, self.data.dtype, rows, shift)
         return centred if self.call.is_ours else centred.values
 
     def _rounded(self, arrays: Arrays) -> Arrays:
@@ -99,7 +100,7 @@ def make_job(
     estimator: Any, X: Any, y: Any, each: Mapping[str, Any] | None, given: dict[str, Any]
 ) -> Job:
     estimator, given = keywords.unwrap(estimator, given)
-    if _data.is_traced((X, y, each, given)):
+    if is_traced((X, y, each, given)):
         raise ValueError(
             "fit_many runs on the host, so it cannot be traced. Use jax.vmap inside jit or grad."
         )
@@ -107,9 +108,11 @@ def make_job(
     folds = None if keywords.is_count(given.get("folds", 0)) else given.pop("folds")
     call, shared, varying = keywords.split(estimator, given, each)
     data = datasets.collect(keywords.count_entries(varying), X=X, y=y, mask=mask, folds=folds)
-    labels.check_codes(data)
+    alignment.check_columns(X, given, each or {})
+    alignment.check_data_sets({"y": y, "mask": mask, "folds": folds}, each or {})
+    fold_labels.check_codes(data)
     if "folds" in data.shared and not call.is_ours:
-        constant = labels.as_constant(data.shared["folds"], data.rows_in_use())
+        constant = fold_labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
     return Job(call, data, shared, varying)
 
@@ -120,12 +123,12 @@ def _centred_start(init: tuple[Any, Any], arrays: Arrays) -> tuple[Any, Any]:
     if coef.shape != arrays["X"].values.shape[1:]:  # the estimator says what is wrong
         return init
     with np.errstate(all="ignore"):
-        return _data.centre_intercept(intercept, coef, arrays["X"], arrays["y"], np.float64), coef
+        return centre_intercept(intercept, coef, arrays["X"], arrays["y"], np.float64), coef
 
 
 def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:
     try:
-        _data.check_range(x, "", rows, dtype)
+        check_range(x, "", rows, dtype)
     except ValueError:
         return not np.isfinite(x[rows]).all()  # the estimator has a better status for infinity
     return True

@@ -8,11 +8,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._fit import Fit
+from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.checks import check_start
+from jaxmm._inputs.keys import as_keys
 
 # These may be traced, so a new value compiles nothing, and each data set may have its own.
 _NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
@@ -97,7 +98,7 @@ def split(
         else:
             static[name] = value.item() if is_array else _hashable(value, name)
     varying = {name: _as_arrays(value, name) for name, value in each.items()}
-    key = as_key(each.get("key", keywords.get("key")))
+    key = as_keys(each.get("key", keywords.get("key")))
     call = Call(
         estimator,
         tuple((name, static[name], type(static[name])) for name in sorted(static)),
@@ -130,28 +131,18 @@ def defaults(call: Call) -> dict[str, Any]:
 
 def _as_arrays(value: Any, name: str) -> Any:
     if name == "key":
-        return _data.on_host(jax.random.key_data(as_key(value)))
+        return on_host(jax.random.key_data(as_keys(value)))
     if name not in _NUMERIC:
-        return _data.on_host(value)
+        return on_host(value)
     if name != "init":
         return _as_floats(value, name)
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ValueError(f"init must be a pair (intercept, coef), not {value!r}.")
-    return tuple(_as_floats(part, name) for part in value)
+    intercept, coef = check_start(value)
+    return _as_floats(intercept, name), _as_floats(coef, name)
 
 
 def _as_floats(value: Any, name: str) -> np.ndarray:
-    array = _data.on_host(_data.as_numbers(value, name))
+    array = on_host(as_numbers(value, name))
     return array if array.dtype.kind == "f" else array.astype(np.float64)
-
-
-def as_key(key: Any) -> Any:
-    dtype = getattr(key, "dtype", object)
-    if key is None or jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        return key
-    if dtype != np.uint32 or key.shape[-1:] != (2,):
-        raise ValueError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
-    return jax.random.wrap_key_data(key)
 
 
 def _hashable(value: Any, name: str) -> Any:

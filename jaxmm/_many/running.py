@@ -24,7 +24,8 @@ def run(
     show_progress: bool,
 ) -> Fit:
     shared, count = job.shared(), len(job.data)
-    results = Results(program.outline(job, shared, int(job.data.lengths.max())), count)
+    outline = program.outline(job, shared, int(job.data.lengths.max()))
+    results = Results(with_names(outline, job.data.feature_names), count)
     job = with_code_digest(job, shared)
     checkpoint = _resume(job, mesh, folder, results)
     shown = show_progress and hosts.is_first(mesh)
@@ -47,7 +48,7 @@ def run(
     finally:  # after Ctrl-C too
         if checkpoint:
             checkpoint.write()
-    return with_names(results.fit, job.data.feature_names)
+    return results.fit
 
 
 def _resume(

@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmm import _data
 from jaxmm._fit import Fit
 from jaxmm._fitting.request import ArrayLike, key_or_default
-from jaxmm._inputs.checks import check_mask
+from jaxmm._inputs.arrays import is_integer, is_traced, on_host
+from jaxmm._inputs.data import check_data
+from jaxmm._inputs.folds import check_groups
+from jaxmm._inputs.keys import check_key
+from jaxmm._inputs.labels import check_rows
 from jaxmm._many.fit_many import fit_many
-from jaxmm._many.keywords import as_key, unwrap
+from jaxmm._many.keywords import unwrap
 from jaxmm._many.results import describe_trouble
 from jaxmm._status import Status
 
@@ -43,7 +46,7 @@ class Stability:
         Neighbouring wavelengths stand in for each other, so a band can be stable although none of
         its channels is.
         """
-        if not _data.is_integer(distance) or distance < 0:
+        if not is_integer(distance) or distance < 0:
             raise ValueError(f"distance must be an integer of at least 0, not {distance!r}.")
         selected = np.asarray(self.fits.coef)[_has_fit(self.fits)] != 0
         distance = min(distance, selected.shape[1])
@@ -91,19 +94,19 @@ def stability_selection(
     Raises:
         ValueError: on bad input, or if no subsample could be fitted.
     """
-    if not _data.is_integer(subsamples) or subsamples < 2:
+    if not is_integer(subsamples) or subsamples < 2:
         raise ValueError(f"subsamples must be an integer of at least 2, not {subsamples!r}.")
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
         raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
     estimator, keywords = unwrap(estimator, keywords)
     bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
     key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
-    if _data.is_traced((X, y, groups, key, mask)):
+    if is_traced((X, y, groups, key, mask)):
         raise ValueError("stability_selection runs on the host, so it cannot be traced.")
-    _data.check_aligned(X=X, y=y, groups=groups, mask=mask)
-    rows = _check_data(X, y, mask)
-    masks = _draw(key, _units(groups, rows), subsamples, fraction)
-    y = _data.as_numbers(y, "y").reshape(-1)
+    check_rows({"X": X, "y": y, "groups": groups, "mask": mask, "folds": keywords.get("folds")})
+    # A NaN raises here, or it would cost half the subsamples their fit.
+    _, y, rows = check_data(X, y, mask)
+    masks = _draw(key, _units(groups, on_host(rows)), subsamples, fraction)
     fits = fit_many(estimator, X, y, mask=list(masks), key=key, **keywords)
     if not _has_fit(fits).any():
         raise ValueError(f"No subsample could be fitted. {describe_trouble(fits)}")
@@ -114,42 +117,23 @@ def _has_fit(fits: Fit) -> np.ndarray:
     return ~np.isin(fits.status, [status for status in Status if status.is_fault])
 
 
-def _check_data(X: Any, y: Any, mask: Any) -> np.ndarray:
-    """The rows to draw from. A NaN raises, or it would cost half the subsamples their fit."""
-    names = _data.column_names(X)
-    X, y = _data.on_host(_data.as_numbers(X, "X")), _data.on_host(_data.as_numbers(y, "y"))
-    if X.ndim != 2 or y.shape not in ((len(X),), (len(X), 1)):
-        raise ValueError(f"X and y must have shapes (n, p) and (n,), not {X.shape} and {y.shape}.")
-    rows = _data.on_host(check_mask(mask, len(X)))
-    _data.check_finite(X, "X", rows, names)
-    _data.check_finite(y.reshape(-1), "y", rows, None)
-    return rows
-
-
 def _units(groups: Any, rows: np.ndarray) -> np.ndarray:
     """What each row is drawn as part of, counted from 0; -1 for a masked row."""
     if groups is None:
         return np.where(rows, np.cumsum(rows) - 1, -1)
-    labels = np.asarray(jax.device_get(groups))
-    if labels.shape != rows.shape:
-        raise ValueError(f"groups must have one label a row, {rows.shape}, not {labels.shape}.")
-    units = _data.label_codes(labels, rows)
-    _data.check_labelled(units, "groups", rows)
-    return units
+    return check_groups(groups, "groups", rows)
 
 
 def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.ndarray:
     """(subsamples, n) row masks."""
-    key = key_or_default(as_key(key))
-    if key.shape:
-        raise ValueError(f"key must be one PRNG key, not an array of shape {key.shape}.")
+    key = key_or_default(check_key(key))
     count = int(units.max(initial=-1)) + 1
     size = int(fraction * count + 1e-9)  # 0.29 * 100 falls just short of 29
     if size == 0:
         raise ValueError(f"A fraction of {fraction} of {count} rows or groups leaves none.")
     # The folds are drawn from `key` folded with small numbers; these lots stay apart from them.
     key = jax.random.fold_in(key, 2**31 - 1)
-    lots = _data.on_host(jax.random.bits(key, ((subsamples + 1) // 2, count), np.uint32))
+    lots = on_host(jax.random.bits(key, ((subsamples + 1) // 2, count), np.uint32))
     ranks = lots.argsort(axis=1, kind="stable").argsort(axis=1)
     drawn = np.stack([ranks < size, ranks >= count - size], axis=1).reshape(-1, count)
     return drawn[:subsamples, units] & (units >= 0)

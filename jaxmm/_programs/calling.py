@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmm import _data
 from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.pipeline import fit_arrays
 from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._inputs import padding
+from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.checks import check_call
+from jaxmm._inputs.labels import column_names
 from jaxmm._programs import cache, lapack, meshes
 from jaxmm._programs.buckets import bucket
 from jaxmm._status import FitWarning, Status
@@ -31,22 +32,22 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
     arrays = [x for x in jax.tree.leaves(given) if isinstance(x, Array)]
     if _is_plain(arrays):
         device = next((d for x in arrays if x.committed for d in x.devices()), None)
-        on_host = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
-        fit = _fit_padded(*check_call(model, **on_host), device)
+        hosted = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
+        fit = _fit_padded(*check_call(model, **hosted), device)
     else:
         fit = _fit_as_given(*check_call(model, **given))
-    fit = with_names(fit, _data.column_names(X))
-    if not _data.is_traced(fit.status):
+    fit = with_names(fit, column_names(X))
+    if not is_traced(fit.status):
         _report(fit)
     return fit
 
 
 def _is_plain(arrays: list[Array]) -> bool:
     """Whether the call is eager and on one device, so that we may run a program of our own."""
-    if _data.is_traced(arrays) or jax.config.values["jax_disable_jit"]:
+    if is_traced(arrays) or jax.config.values["jax_disable_jit"]:
         return False
     # Under jit even a constant is traced, although no argument may be.
-    if _data.is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
+    if is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
         return False
     return len({device for x in arrays if x.committed for device in x.devices()}) <= 1
 
@@ -55,7 +56,7 @@ def _to_host(x: Any) -> Any:
     """JAX's arrays as NumPy's, on which the checks and casts compile nothing."""
     if type(x) is tuple:
         return tuple(map(_to_host, x))
-    return _data.on_host(x) if isinstance(x, Array) else x
+    return on_host(x) if isinstance(x, Array) else x
 
 
 def _fit_padded(settings: Settings, arguments: Arguments, device: Any) -> Fit:

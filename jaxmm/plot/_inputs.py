@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._fit import Fit
 from jaxmm._fitting.request import ArrayLike
+from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
+from jaxmm._inputs.data import check_finite
+from jaxmm._inputs.labels import check_fitted_columns
 from jaxmm._status import Status
 
 
@@ -16,7 +18,7 @@ def single_fit(fit: Fit) -> Fit:
             f"fit must be a jaxmm.Fit, not {type(fit).__name__}. A fitted regressor of"
             " jaxmm.sklearn keeps its own as `fit_`."
         )
-    if _data.is_traced(fit):
+    if is_traced(fit):
         raise ValueError("A traced fit has no values to plot. Return it from jit or vmap first.")
     fit = jax.device_get(fit)
     if np.ndim(fit.status):
@@ -32,12 +34,11 @@ def single_fit(fit: Fit) -> Fit:
 
 def fitted_rows(fit: Fit, X: ArrayLike) -> np.ndarray:
     """The unmasked rows of the X that was fitted, in float64."""
-    names = _data.column_names(X)
-    values = _data.on_host(_data.as_numbers(X, "X")).astype(np.float64)
+    values = on_host(as_numbers(X, "X")).astype(np.float64)
     shape = len(fit.mask), len(fit.coef)
     if values.shape != shape:
         raise ValueError(f"X must be the fitted data, of shape {shape}, not {values.shape}.")
-    fit._check_columns(shape, names)
-    mask = np.asarray(fit.mask)
-    _data.check_finite(values, "X", mask, names, "Pass the data that was fitted.")
+    check_fitted_columns(X, "X", fit.feature_names)
+    mask, cure = np.asarray(fit.mask), "Pass the data that was fitted."
+    check_finite(values, "X", mask, fit.feature_names, cure, for_fitting=False)
     return values[mask]

@@ -5,9 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from jaxmm import _data
 from jaxmm._fit import Fit
 from jaxmm._fitting.request import ArrayLike
+from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.labels import check_fitted_columns, column_names
 from jaxmm._summary import column_labels, selected_by_size
 from jaxmm.plot._inputs import fitted_rows, single_fit
 from jaxmm.plot._style import FLAGGED, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, uncrowded
@@ -30,7 +31,7 @@ def spectra(
     """
     fit = single_fit(fit)
     curves, flagged = fitted_rows(fit, X), np.asarray(fit.outliers[fit.mask])
-    names = fit.feature_names or _data.column_names(X)
+    names = fit.feature_names or column_names(X)
     positions = _positions(wavelengths, names, len(fit.coef))
     x = np.arange(len(fit.coef)) if positions is None else positions
     labels = column_labels(names, len(x)) if positions is None else [f"{at:.6g}" for at in x]
@@ -73,9 +74,10 @@ def _positions(
     wavelengths: ArrayLike | None, names: tuple[str, ...] | None, p: int
 ) -> np.ndarray | None:
     if wavelengths is not None:
-        positions = _data.on_host(_data.as_numbers(wavelengths, "wavelengths"))
+        positions = on_host(as_numbers(wavelengths, "wavelengths"))
         if positions.shape != (p,) or not np.isfinite(positions).all():
             raise ValueError(f"wavelengths must be {p} finite numbers, one a column.")
+        check_fitted_columns(wavelengths, "wavelengths", names)
         return positions
     try:
         positions = np.array([float(name) for name in names or ()])

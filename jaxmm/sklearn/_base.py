@@ -7,19 +7,21 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxmm import _data
 from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.request import ArrayLike, Rule
+from jaxmm._inputs.data import check_finite
+from jaxmm._inputs.labels import check_columns, column_names
 from jaxmm._options import Options
 from jaxmm.sklearn._folds import as_folds
+from jaxmm.sklearn._inputs import CONVERSION, check_by_row, new_rows
+from jaxmm.sklearn._precision import KeepsPrecision
 
 _T = TypeVar("_T")
-_FLOATS = [np.float64, np.float32]
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -29,7 +31,7 @@ def parameters(cls: type[_T]) -> type[_T]:
 
 
 @parameters
-class Regressor(RegressorMixin, BaseEstimator):
+class Regressor(RegressorMixin, KeepsPrecision):
     _function: ClassVar[Callable[..., Fit]]
 
     fit_intercept: bool = True
@@ -43,16 +45,26 @@ class Regressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predictions (m,) for X (m, p)."""
         check_is_fitted(self)
-        return self.fit_.predict(validate_data(self, X, dtype=_FLOATS, reset=False))
+        return self.fit_.predict(new_rows(self, X, self.fit_.feature_names))
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R² of the predictions. One outlier ruins it, so prefer `tau_scorer`."""
+        check_by_row(X=X, y=y, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)
 
     def _fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None) -> Self:
-        names = _data.column_names(X)
-        X, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=2)
-        keywords = self.get_params(deep=False)
-        keywords["key"] = _as_key(keywords.pop("random_state"))
+        keywords, names = self.get_params(deep=False), column_names(X)
+        check_by_row(X=X, y=y, groups=groups)
+        check_columns(X=X, penalty_weights=keywords.get("penalty_weights"))
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **CONVERSION)
+        check_finite(X, "X", None, names, "Drop that row, or fill the cell in.")
+        seed = _as_seed(keywords.pop("random_state"))
         if "cv" in keywords:
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups)
-        self.fit_ = fit = with_names(jax.device_get(type(self)._function(X, y, **keywords)), names)
+        with self._precision():
+            # None is the functions' default key, so that both share a program.
+            fit = type(self)._function(X, y, key=jax.random.key(seed) if seed else None, **keywords)
+        self.fit_ = fit = with_names(jax.device_get(fit), names)
         self.coef_ = np.array(fit.coef, np.float64)
         self.intercept_ = float(fit.intercept)
         self.lam_ = float(fit.lam)
@@ -90,9 +102,7 @@ class PenalizedMM(Penalized):
     c1: float | None = None
 
 
-def _as_key(random_state: Any) -> jax.Array | None:
-    """None for 0, which is the functions' default, so that both share a program."""
+def _as_seed(random_state: Any) -> int:
     generator = check_random_state(random_state)
     given = isinstance(random_state, numbers.Integral)
-    seed = int(random_state) if given else generator.randint(2**31 - 1)
-    return jax.random.key(seed) if seed else None
+    return int(random_state) if given else generator.randint(2**31 - 1)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._fitting.request import TRACED_FOLDS
+from jaxmm._inputs.folds import label_codes
 from jaxmm._many.datasets import DataSets, naming_data_set
 
 
@@ -16,7 +16,7 @@ def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
 
 def check_codes(data: DataSets) -> None:
     for index, labels in enumerate(data.varying.get("folds", ())):
-        count = _data.label_codes(labels, data.rows(index)).max(initial=-1) + 1
+        count = label_codes(labels, data.rows(index)).max(initial=-1) + 1
         with naming_data_set(index):
             if count > TRACED_FOLDS:
                 raise ValueError(

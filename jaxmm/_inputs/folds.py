@@ -1,0 +1,97 @@
+"""Folds and groups: a count, or labels of any type."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmm._fitting.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
+from jaxmm._inputs.arrays import check_readable, is_integer, is_traced, require
+
+# How None and the missing values of NumPy, pandas and decimal are spelt.
+_MISSING = "None", "nan", "NaN", "NaT", "<NA>"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CountedFolds:
+    """Fold labels that `check_folds` has passed. They may be traced, as their count is known."""
+
+    count: int = dataclasses.field(metadata={"static": True})
+    labels: Any
+
+
+def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
+    """The number of folds, and their labels from 0 if the user gave any."""
+    rows = np.ones(n, bool) if rows is None else rows
+    if is_integer(folds):
+        return check_fold_count(folds, "folds", int(rows.sum())), None
+    if isinstance(folds, CountedFolds):
+        _check_unrepeated(repeats)
+        return folds.count, folds.labels
+    labels = folds if is_traced(folds) else as_labels(folds, "folds")
+    if np.shape(labels) != (n,):
+        raise ValueError(
+            f"folds must be a count, static under jit, or {n} labels, one a row; it has shape"
+            f" {np.shape(labels)}."
+        )
+    _check_unrepeated(repeats)
+    if is_traced(labels):
+        require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
+        return TRACED_FOLDS, labels.astype(jnp.int32)
+    codes = _check_split(labels, rows)
+    return int(codes.max()) + 1, codes
+
+
+def check_fold_count(count: Any, name: str, n_rows: int) -> int:
+    require(count >= 2, name, "at least 2", count)
+    if n_rows < count or n_rows - math.ceil(n_rows / count) < LEAST_TRAINING_ROWS:
+        raise ValueError(
+            f"X has {n_rows} usable rows, too few for {name}={count}. Add rows or lower `{name}`."
+        )
+    return int(count)
+
+
+def check_groups(groups: Any, name: str, rows: np.ndarray) -> np.ndarray:
+    """`label_codes`, where each of `rows` must have a label."""
+    labels = as_labels(groups, name)
+    if labels.shape != rows.shape:
+        raise ValueError(f"{name} must have one label a row, {rows.shape}, not {labels.shape}.")
+    codes = label_codes(labels, rows)
+    for row in np.flatnonzero(rows & (codes < 0))[:1]:
+        raise ValueError(f"{name} has no label at row {row}. Give one, or leave the row out.")
+    return codes
+
+
+def as_labels(labels: Any, name: str) -> np.ndarray:
+    if isinstance(labels, np.ma.MaskedArray) and np.ma.is_masked(labels):
+        return np.array(labels.tolist(), object)  # with None for what is masked
+    check_readable(labels, name)
+    return np.asarray(jax.device_get(labels))
+
+
+def label_codes(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Labels of any type, counted from 0. A missing one, or one outside `rows`, is -1."""
+    text = labels.astype(str)
+    known = rows & ~np.isin(text, _MISSING)
+    codes = np.full(len(labels), -1, np.int32)
+    codes[known] = np.unique(text[known], return_inverse=True)[1]
+    return codes
+
+
+def _check_split(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    codes = check_groups(labels, "folds", rows)
+    sizes = np.bincount(codes[rows])
+    if sizes.sum() - sizes.max(initial=0) < LEAST_TRAINING_ROWS:
+        raise ValueError(
+            f"folds has {len(sizes)} distinct label(s), and its largest fold leaves too few rows"
+            " to train on. Spread the rows over at least two folds."
+        )
+    return codes
+
+
+def _check_unrepeated(repeats: int) -> None:
+    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)

@@ -1,0 +1,32 @@
+"""PRNG keys, typed or raw."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmm._inputs.arrays import require
+
+
+def as_keys(key: Any) -> Any:
+    """Typed keys of any shape, or None."""
+    dtype = getattr(key, "dtype", object)
+    if key is None or jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32:
+        data = key if isinstance(key, jax.Array) else jax.device_put(key)
+        # A raw key does not name its generator: the default one, or else JAX's original.
+        for generator in (None, "threefry2x32"):
+            try:
+                return jax.random.wrap_key_data(data, impl=generator)
+            except TypeError:  # it has another generator's length
+                continue
+    raise ValueError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
+
+
+def check_key(key: Any) -> Any:
+    """One typed key, or None."""
+    typed = as_keys(key)
+    require(key is None or not typed.shape, "key", "one PRNG key, such as jax.random.key(0)", key)
+    return typed
