@@ -27,11 +27,10 @@ def find_fault(settings: Settings, arguments: Arguments) -> Array:
 
     n, n_folds = jnp.sum(mask, dtype=jnp.int32), settings.n_folds
     if arguments.labels is not None:
-        valid.append(~mask | ((arguments.labels >= 0) & (arguments.labels < n_folds)))
-        members = (arguments.labels[None] == jnp.arange(n_folds, dtype=jnp.int32)[:, None]) & mask[
-            None
-        ]
-        too_few = n - jnp.max(jnp.sum(members, axis=1, dtype=jnp.int32)) < LEAST_TRAINING_ROWS
+        labels, kept = jnp.atleast_2d(arguments.labels), mask[None]  # one split a repeat
+        valid.append(~kept | ((labels >= 0) & (labels < n_folds)))
+        members = (labels[None] == jnp.arange(n_folds, dtype=jnp.int32)[:, None, None]) & kept[None]
+        too_few = n - jnp.max(jnp.sum(members, axis=-1, dtype=jnp.int32)) < LEAST_TRAINING_ROWS
     elif n_folds:
         too_few = (n < n_folds) | (n - (n + n_folds - 1) // n_folds < LEAST_TRAINING_ROWS)
     else:

@@ -43,5 +43,5 @@ def _training_rows(settings: Settings, arguments: Arguments) -> Array:
         key = key_or_default(arguments.key)
         labels = folds.random_labels(key, arguments.mask, settings.n_folds, settings.repeats)
     else:
-        labels = arguments.labels[None]
+        labels = jnp.atleast_2d(arguments.labels)
     return folds.training_rows(labels, arguments.mask, settings.n_folds)
