@@ -127,6 +127,8 @@ def test_every_estimator_refuses_bad_data(message):
         ({"folds": np.arange(5)}, "80 labels"),
         ({"folds": spoil(np.arange(80) % 5, 4, np.nan)}, "no label at row 4"),
         ({"folds": np.arange(80) % 5, "repeats": 2}, "repeats must be 1"),
+        ({"folds": np.arange(160).reshape(2, 80) % 5}, r"shape \(2, 80\), and repeats is 1"),
+        ({"folds": [np.arange(80) % 5, np.zeros(80)], "repeats": 2}, "at least two folds"),
         ({"repeats": 0}, "repeats must be a positive"),
         ({"mask": np.arange(80)}, "mask must hold booleans"),
         ({"mask": np.ones(3, bool)}, "one boolean a row"),

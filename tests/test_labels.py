@@ -159,6 +159,7 @@ GROUPS = pd.Series(np.arange(80) // 8, IDS)
 REVERSED = {
     "mask": lambda _: mm_lasso(X, SERIES, mask=(SERIES > -99)[::-1]),
     "folds": lambda _: mm_lasso(FRAME, y, folds=GROUPS[::-1]),
+    "repeats": lambda _: mm_lasso(FRAME, y, folds=[GROUPS, GROUPS[::-1]], repeats=2),
     "groups": lambda _: MMLasso().fit(FRAME, y, GROUPS[::-1]),
     "score": lambda model: model.score(FRAME, SERIES[::-1]),
     "score's weights": lambda model: model.score(X, SERIES, GROUPS[::-1]),

@@ -230,6 +230,33 @@ def test_groups_stay_in_one_fold(cv):
     assert (labels == labels[:, :1]).all() and len(np.unique(labels)) == 5
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_each_repeat_deals_whole_groups_anew(seed):
+    groups = np.random.default_rng(0).integers(25, size=60)
+    splits = as_folds(5, *sample(), groups, 4, seed)
+    np.testing.assert_array_equal(splits, as_folds(5, *sample(), groups, 4, seed))
+    together = splits[:, :, None] == splits[:, None, :]
+    assert together[:, groups[:, None] == groups].all()
+    assert len(np.unique(together, axis=0)) == 4
+    assert all(np.ptp(np.bincount(x, minlength=5)) <= np.bincount(groups).max() for x in splits)
+    assert np.array_equal(splits[0], as_folds(GroupKFold(5), *sample(), groups)) == (seed == 0)
+
+
+def test_repeats_and_random_state_act_on_groups():
+    (X, y), groups = sample(), np.arange(60) // 3
+
+    def cv_loss(**parameters):
+        model = MMLasso(**parameters).fit(X, y, groups)
+        assert model.outliers_[:N_OUTLIERS].all()
+        return model.fit_.path.cv_loss
+
+    assert not np.allclose(cv_loss(random_state=1), cv_loss(random_state=2))
+    first, second = as_folds(5, X, y, groups, 2)
+    both, twice = (jaxmm.mm_lasso(X, y, folds=[first, x], repeats=2) for x in (second, first))
+    np.testing.assert_array_equal(cv_loss(repeats=2), both.path.cv_loss)
+    assert not np.allclose(both.path.cv_loss, twice.path.cv_loss)
+
+
 def test_groups_reach_the_inner_folds_by_routing():
     X, y = sample()
     groups = np.arange(60) // 3

@@ -37,7 +37,7 @@ def mm_lasso(
         lam: None cross-validates over an automatic grid, and a vector over its entries. A scalar
             is used as it is, and makes the fit differentiable.
         key: PRNG key for the folds. The default is fixed, so a call repeats exactly.
-        folds: their number, or (n,) labels, which keep replicates together.
+        folds: their number, or (n,) labels, which keep replicates together; or (repeats, n).
         repeats: how many random splits into folds to average over.
         rule: "min" takes the best λ; "1se" the largest within a standard error of it.
         scale: s, in the units of y. By default the M-scale of out-of-fold residuals.

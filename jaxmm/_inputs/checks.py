@@ -11,9 +11,16 @@ import numpy as np
 
 from jaxmm._data import Centred
 from jaxmm._fitting.request import Arguments, Model, Settings
-from jaxmm._inputs.arrays import AnyArray, as_numbers, is_integer, is_traced, on_host, require
+from jaxmm._inputs.arrays import (
+    AnyArray,
+    as_numbers,
+    is_list_of_containers,
+    is_traced,
+    on_host,
+    require,
+)
 from jaxmm._inputs.data import check_data
-from jaxmm._inputs.folds import check_folds
+from jaxmm._inputs.folds import check_folds, check_repeats
 from jaxmm._inputs.keys import check_key as _check_key
 from jaxmm._inputs.labels import check_columns, check_rows
 from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
@@ -42,12 +49,13 @@ def check_call(
     options = Options() if options is None else options
     require(isinstance(options, Options), "options", "a jaxmm.Options", options)
     require(isinstance(rule, str) and rule in ("min", "1se"), "rule", '"min" or "1se"', rule)
-    require(is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    check_repeats(repeats)
     standardize, fit_intercept = (
         check_flag(standardize, "standardize"),
         check_flag(fit_intercept, "fit_intercept"),
     )
-    check_rows({"X": X, "y": y, "mask": mask, "folds": folds})
+    splits = {f"folds[{i}]": x for i, x in enumerate(folds)} if is_list_of_containers(folds) else {}
+    check_rows({"X": X, "y": y, "mask": mask, "folds": folds} | splits)
     init = None if init is None else check_start(init)
     check_columns(X=X, penalty_weights=penalty_weights, init=init and init[1])
     centred = isinstance(X, Centred)  # by fit_many, which has moved `init` along

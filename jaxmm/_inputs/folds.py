@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._fitting.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
+from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import check_readable, is_integer, is_traced, require
 
 # How None and the missing values of NumPy, pandas and decimal are spelt.
@@ -25,7 +26,7 @@ class CountedFolds:
 
 
 def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
-    """The number of folds, and their labels from 0 if the user gave any."""
+    """The number of folds, and their labels from 0 if the user gave any: (n,) or (repeats, n)."""
     rows = np.ones(n, bool) if rows is None else rows
     if is_integer(folds):
         return check_fold_count(folds, "folds", int(rows.sum())), None
@@ -33,17 +34,24 @@ def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tu
         _check_unrepeated(repeats)
         return folds.count, folds.labels
     labels = folds if is_traced(folds) else as_labels(folds, "folds")
-    if np.shape(labels) != (n,):
+    if np.shape(labels) == (n,):
+        _check_unrepeated(repeats)
+    elif np.shape(labels) != (repeats, n) or frames.is_frame(folds):
         raise ValueError(
-            f"folds must be a count, static under jit, or {n} labels, one a row; it has shape"
-            f" {np.shape(labels)}."
+            f"folds must be a count, static under jit, or {n} labels, one a row, or an array of"
+            f" shape (repeats, {n}); it has shape {np.shape(labels)}, and repeats is {repeats}."
         )
-    _check_unrepeated(repeats)
     if is_traced(labels):
+        labels = jnp.asarray(labels)
         require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
         return TRACED_FOLDS, labels.astype(jnp.int32)
-    codes = _check_split(labels, rows)
-    return int(codes.max()) + 1, codes
+    codes = np.stack([_check_split(split, rows) for split in np.atleast_2d(labels)])
+    return int(codes.max()) + 1, codes if repeats > 1 else codes[0]
+
+
+def check_repeats(repeats: Any) -> int:
+    require(is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    return int(repeats)
 
 
 def check_fold_count(count: Any, name: str, n_rows: int) -> int:
@@ -94,4 +102,4 @@ def _check_split(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _check_unrepeated(repeats: int) -> None:
-    require(repeats == 1, "repeats", "1 when `folds` gives labels, as they never vary", repeats)
+    require(repeats == 1, "repeats", "1 for one fixed split, as it never varies", repeats)

@@ -15,6 +15,7 @@ from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._inputs.data import check_finite
+from jaxmm._inputs.folds import check_repeats
 from jaxmm._inputs.labels import check_columns, column_names
 from jaxmm._options import Options
 from jaxmm.sklearn._folds import as_folds
@@ -60,7 +61,8 @@ class Regressor(RegressorMixin, KeepsPrecision):
         check_finite(X, "X", None, names, "Drop that row, or fill the cell in.")
         seed = _as_seed(keywords.pop("random_state"))
         if "cv" in keywords:
-            keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups)
+            repeats = check_repeats(keywords["repeats"])
+            keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
         with self._precision():
             # None is the functions' default key, so that both share a program.
             fit = type(self)._function(X, y, key=jax.random.key(seed) if seed else None, **keywords)

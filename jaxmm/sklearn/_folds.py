@@ -12,22 +12,43 @@ from jaxmm._warning import warn
 _THIRD_ARGUMENT = "The third argument of `fit` is `groups`, not `sample_weight`."
 
 
-def as_folds(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> int | np.ndarray:
-    """A count of random folds, or one fold label a row."""
+def as_folds(
+    cv: Any, X: np.ndarray, y: np.ndarray, groups: Any, repeats: int = 1, seed: int = 0
+) -> int | np.ndarray:
+    """A count of random folds, or fold labels: (n,), or (repeats, n) for dealt groups."""
     cv = 5 if cv is None else cv
     if groups is not None:
         _warn_of_weights(as_labels(groups, "groups"))
-        n_groups = check_groups(groups, "groups", np.ones(len(y), bool)).max() + 1
+        codes = check_groups(groups, "groups", np.ones(len(y), bool))
     if is_integer(cv):
         count = check_fold_count(cv, "cv", len(y))
         if groups is None:
             return count
-        if n_groups < count:
+        if (n_groups := codes.max() + 1) < count:
             raise ValueError(
                 f"groups has {n_groups} distinct label(s), too few for cv={count}. Lower `cv`."
                 f" {_THIRD_ARGUMENT}"
             )
-        cv = GroupKFold(count)
+        generator = np.random.default_rng(seed)
+        # The default seed starts with the split that scikit-learn would make.
+        splits = [] if seed else [_held_out(GroupKFold(count), X, y, groups)]
+        splits += [_deal(codes, count, generator) for _ in range(repeats - len(splits))]
+        return np.stack(splits) if repeats > 1 else splits[0]
+    return _held_out(cv, X, y, groups)
+
+
+def _deal(groups: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Fold labels: each group, in random order, joins the fold that has the fewest rows so far."""
+    sizes = np.bincount(groups)
+    loads, folds = np.zeros(count, int), np.zeros(len(sizes), int)
+    for group in generator.permutation(len(sizes)):
+        folds[group] = loads.argmin()
+        loads[folds[group]] += sizes[group]
+    return folds[groups]
+
+
+def _held_out(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
+    """The split of `cv` that holds each row out."""
     rows = np.arange(len(y))
     splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y, groups)]
     labels = np.full(len(y), -1)
