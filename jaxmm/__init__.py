@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from jaxmm._cells.cleaned import CleanedCells, clean_cells
 from jaxmm._doubts import Doubt
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
@@ -25,6 +26,7 @@ from jaxmm._status import FitWarning, Status
 __version__ = "0.2.0"
 
 __all__ = [
+    "CleanedCells",
     "Doubt",
     "Fit",
     "FitWarning",
@@ -34,6 +36,7 @@ __all__ = [
     "Status",
     "adaptive_mm_bridge",
     "adaptive_mm_lasso",
+    "clean_cells",
     "fit_many",
     "load",
     "m_scale",

@@ -111,7 +111,7 @@ class Fit:
         """
         X = check_new_rows(X, self.coef.shape, self.feature_names)
         rows = X[None] if X.ndim == 1 else X
-        cure = "Drop or fill that row."
+        cure = "Drop that row, or fill the cell in with jaxmm.clean_cells(training_X).apply(X)."
         check_finite(rows, "X", None, self.feature_names, cure, for_fitting=False)
         parts = self.coef, *self.anchor
         if isinstance(X, Array) or is_traced(parts):

@@ -32,3 +32,22 @@ OPTIONAL = {
     "doubts": ("i", ""),
 }
 ARRAYS = REQUIRED | OPTIONAL
+
+# Those of a CleanedCells, with K factors and T neighbouring columns.
+CELLS = {
+    "values": ("f", "np"),
+    "flagged": ("b", "np"),
+    "centres": ("f", "2p"),
+    "relations.units": ("f", "p"),
+    "relations.spreads": ("f", "p"),
+    "relations.roughness": ("f", "p"),
+    "relations.cutoff": ("f", ""),
+    "relations.coarse.taps": ("f", "0p"),
+    "relations.coarse.means": ("f", "p"),
+    "relations.coarse.gains": ("f", "p"),
+    "relations.coarse.basis": ("f", "Kp"),
+    "relations.fine.taps": ("f", "Tp"),
+    "relations.fine.means": ("f", "p"),
+    "relations.fine.gains": ("f", "p"),
+    "relations.fine.basis": ("f", "Kp"),
+}

@@ -1,7 +1,8 @@
-"""Fits on disk: one .npz file, laid out as docs/saving.md describes."""
+"""Fits and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
 
 import contextlib
 import json
+import operator
 import os
 import pathlib
 import zipfile
@@ -9,14 +10,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._atomic import replacing
+from jaxmm._cells.cleaned import CleanedCells
+from jaxmm._cells.gaussian import Gaussian
+from jaxmm._cells.repairing import Relations
 from jaxmm._fit import Anchor, Fit, Path, unchecked
 from jaxmm._inputs.arrays import is_traced
-from jaxmm._layout import ARRAYS, REQUIRED
+from jaxmm._layout import ARRAYS, CELLS, REQUIRED
 
-_FORMAT = "jaxmm.Fit"
+_FORMAT, _CELLS_FORMAT = "jaxmm.Fit", "jaxmm.CleanedCells"
 _VERSION = 2
 
 
@@ -24,21 +29,23 @@ class DamagedFileError(ValueError):
     """The file holds no intact fit."""
 
 
-def save(path: str | os.PathLike[str], fit: Fit) -> None:
-    """Write a single or batched `fit` to `path`, as one .npz file without pickles.
+def save(path: str | os.PathLike[str], fit: Fit | CleanedCells) -> None:
+    """Write a fit or a cleaner, single or batched, to `path`, as one .npz file without pickles.
 
     The write is atomic: `path` holds its old content or the whole fit, whenever the process dies.
     The name is used as it is, with no suffix added.
     """
-    if not isinstance(fit, Fit):
-        raise ValueError(f"fit must be a jaxmm.Fit, not {type(fit).__name__}: save(path, fit).")
+    if not isinstance(fit, Fit | CleanedCells):
+        raise ValueError(
+            f"fit must be a jaxmm.Fit or CleanedCells, not {type(fit).__name__}: save(path, fit)."
+        )
     if is_traced(fit):
         raise ValueError("A traced fit cannot be saved. Return it from jit or vmap, then save it.")
     write(path, fit)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read the fit that `save` wrote to `path`, bit for bit.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `Fit` or `CleanedCells` that `save` wrote to `path`, bit for bit.
 
     Its arrays are NumPy's, so float64 stays float64 even where JAX has it disabled. A fit that
     jaxmm 0.1 saved gets `Doubt.UNCHECKED`.
@@ -49,15 +56,20 @@ def load(path: str | os.PathLike[str]) -> Fit:
     return read(path)[0]
 
 
-def write(path: str | os.PathLike[str], fit: Fit, **notes: Any) -> None:
+def write(path: str | os.PathLike[str], fit: Fit | CleanedCells, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
-    description, arrays = _take_apart(jax.device_get(fit))
-    header = {"format": _FORMAT, "version": _VERSION, "fit": description, **notes}
+    fit = jax.device_get(fit)
+    if isinstance(fit, Fit):
+        description, arrays = _take_apart(fit)
+        header = {"format": _FORMAT, "version": _VERSION, "fit": description, **notes}
+    else:
+        arrays = _arrays_of_cleaner(fit)
+        header = {"format": _CELLS_FORMAT, "version": _VERSION, "feature_names": fit.feature_names}
     with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
+def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """`load`, and the file's header."""
     with open(os.fspath(path), "rb") as file:
         with _reporting_damage(path):
@@ -65,9 +77,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Fit, dict[str, Any]]:
             if (entry := archive.testzip()) is not None:
                 raise ValueError(f"{entry} fails its checksum")
             header = json.loads(_read_array(archive, "header").item())
-            if header["format"] != _FORMAT:
+            if header["format"] not in (_FORMAT, _CELLS_FORMAT):
                 raise ValueError(f"its format is {header['format']!r}")
             if header["version"] <= _VERSION:
+                if header["format"] == _CELLS_FORMAT:
+                    return _cleaner_from(archive, header["feature_names"]), header
                 return _put_together(header["fit"], archive, header["version"]), header
         raise ValueError(
             f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
@@ -116,14 +130,52 @@ def _put_together(
     )
 
 
+def _arrays_of_cleaner(cleaned: CleanedCells) -> dict[str, Any]:
+    arrays = {name: np.asarray(operator.attrgetter(name)(cleaned)) for name in CELLS}
+    if arrays["values"].dtype == jnp.bfloat16:  # which a .npy file cannot name
+        arrays["values"] = arrays["values"].astype(np.float32)
+    _check_shapes(arrays, CELLS, "relations.cutoff", cleaned.feature_names)
+    return arrays
+
+
+def _cleaner_from(archive: zipfile.ZipFile, names: tuple[str, ...] | None) -> CleanedCells:
+    arrays = {name: _read_array(archive, name) for name in CELLS}
+    _check_shapes(arrays, CELLS, "relations.cutoff", names)
+
+    def under(prefix: str) -> dict[str, Any]:
+        places = {name: name.rpartition(".") for name in CELLS}
+        return {field: arrays[name] for name, (part, _, field) in places.items() if part == prefix}
+
+    models: dict[str, Any] = {
+        name: Gaussian(**under(f"relations.{name}")) for name in ("coarse", "fine")
+    }
+    return CleanedCells(
+        **under(""),
+        relations=Relations(**under("relations") | models),
+        feature_names=None if names is None else tuple(names),
+    )
+
+
 def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
-    """Run before writing too, so that `save` never leaves a file that `load` refuses."""
     if missing := sorted(REQUIRED.keys() - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
-    batch = arrays["status"].shape
-    sizes = {"3": 3} if names is None else {"3": 3, "p": len(names)}
+    _check_shapes(arrays, ARRAYS, "status", names)
+
+
+def _check_shapes(
+    arrays: dict[str, np.ndarray],
+    layout: dict[str, tuple[str, str]],
+    scalar: str,
+    names: tuple[str, ...] | None,
+) -> None:
+    """Run before writing too, so that `save` never leaves a file that `load` refuses.
+
+    The array named `scalar` has the axes of the batch alone.
+    """
+    batch = arrays[scalar].shape
+    sizes = {"0": 0, "2": 2, "3": 3} | ({} if names is None else {"p": len(names)})
     for name, x in arrays.items():
-        kind, axes = ARRAYS[name]
+        kind, axes = layout[name]
         for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
             sizes.setdefault(axis, size)
         if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):

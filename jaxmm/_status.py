@@ -45,7 +45,10 @@ _MESSAGES = {
         "The fit hit its step limit before meeting its optimality conditions;"
         " raise Options.max_newton_steps or compute in float64."
     ),
-    Status.NONFINITE_DATA: "X or y holds NaN or infinity; leave those rows out with `mask`.",
+    Status.NONFINITE_DATA: (
+        "X or y holds NaN or infinity; leave those rows out with `mask`, or fill X in with"
+        " jaxmm.clean_cells."
+    ),
     Status.INVALID_ARGUMENT: (
         "One of lam, penalty_weights, scale, c1, init or folds is NaN or out of range;"
         " an eager call names it."

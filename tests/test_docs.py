@@ -88,7 +88,7 @@ def test_relative_links(page):
 
 def test_reference_names_every_public_name():
     names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__, *jaxmm.Doubt.__members__]
-    for cls in (jaxmm.Fit, jaxmm.Options, jaxmm.Stability):
+    for cls in (jaxmm.Fit, jaxmm.Options, jaxmm.Stability, jaxmm.CleanedCells):
         names += [field.name for field in dataclasses.fields(cls)]
         names += [name for name in vars(cls) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(=]", API)] == []

@@ -43,7 +43,8 @@ from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._scorer import tau_error
 from tests.test_many_support import screen
 
-REGRESSORS = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
+CLASSES = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
+REGRESSORS = [cls for cls in CLASSES if cls is not jaxmm.sklearn.CellCleaner]
 # The other classes add only keywords, and checking them all takes some twenty compilations.
 CHECKED = REGRESSORS if os.environ.get("JAXMM_CHECK_ALL") else [MMLasso, AdaptiveMMLasso]
 N_OUTLIERS = 6

@@ -45,7 +45,7 @@ def _check(r: ArrayLike) -> Array:
     r = as_numbers(r, "r")
     if r.ndim == 0 or r.shape[-1] == 0:
         raise ValueError(f"r must hold residuals along its last axis, but has shape {r.shape}.")
-    check_finite(r, "r", cure="Drop that entry.", for_fitting=False)
+    check_finite(r, "r", None, None, "Drop that entry.", for_fitting=False)
     return jax.device_put(centre(r, working_dtype(r), None, shift=False).values)
 
 

@@ -8,7 +8,7 @@ from jaxmm._inputs.arrays import AnyArray, as_numbers, is_traced, on_host, place
 from jaxmm._inputs.labels import Names, check_fitted_columns, column_names
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
-_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in."
+_MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in"
 
 
 def check_data(X: Any, y: Any, mask: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -22,8 +22,8 @@ def check_data(X: Any, y: Any, mask: Any) -> tuple[AnyArray, AnyArray, AnyArray]
         raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one response a row.")
     mask = check_mask(mask, len(y))
     if not is_traced(mask):
-        check_finite(X, "X", on_host(mask), names)
-        check_finite(y, "y", on_host(mask))
+        check_finite(X, "X", on_host(mask), names, f"{_MASK_IT} with jaxmm.clean_cells.")
+        check_finite(y, "y", on_host(mask), None, f"{_MASK_IT}.")
     return X, y, mask
 
 
@@ -69,9 +69,9 @@ def check_new_rows(X: Any, fitted: tuple[int, ...], names: Names | None) -> AnyA
 def check_finite(
     x: AnyArray,
     name: str,
-    rows: np.ndarray | None = None,
-    names: Names | None = None,
-    cure: str = _MASK_IT,
+    rows: np.ndarray | None,
+    names: Names | None,
+    cure: str,
     *,
     for_fitting: bool = True,
 ) -> None:

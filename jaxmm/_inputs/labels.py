@@ -51,7 +51,7 @@ def column_names(X: Any) -> Names | None:
     if frames.is_frame(X):
         return as_text(X.columns)
     found = (labels.names for labels in along_columns(X, "X"))
-    return next((names for names in found if not _is_numbering(names)), None)
+    return next((names for names in found if not is_numbering(names)), None)
 
 
 def check_columns(**arguments: Any) -> None:
@@ -62,7 +62,7 @@ def check_columns(**arguments: Any) -> None:
 def check_same(kind: str, labelled: Sequence[Labels]) -> None:
     if len(labelled) < 2:
         return
-    expected = next((x for x in labelled if not _is_numbering(x.names)), labelled[0])
+    expected = next((x for x in labelled if not is_numbering(x.names)), labelled[0])
     for found in labelled:
         if (j := first_difference(found, expected)) is not None:
             raise ValueError(
@@ -90,7 +90,7 @@ def check_rows(arguments: dict[str, Any], *, lenient: bool = False) -> None:
     if all(index.equals(first) for index in indexes.values()):
         return
     labelled = [Labels(name, as_text(index), lenient) for name, index in indexes.items()]
-    expected = next((x for x in labelled if not (lenient and _is_numbering(x.names))), labelled[0])
+    expected = next((x for x in labelled if not (lenient and is_numbering(x.names))), labelled[0])
     for found in labelled:
         if (i := first_difference(found, expected)) is not None:
             raise ValueError(
@@ -105,7 +105,7 @@ def first_difference(a: Labels, b: Labels) -> int | None:
     if len(a.names) != len(b.names) or a.names == b.names:
         return None
     ours, theirs = _comparable(a.names), _comparable(b.names)
-    numbered = [x for x in (a, b) if _is_numbering(x.names)]
+    numbered = [x for x in (a, b) if is_numbering(x.names)]
     if ours == theirs or len(numbered) == 2:
         return None
     if numbered and (a.lenient or b.lenient) and set(ours) != set(theirs):
@@ -124,7 +124,7 @@ def _comparable(names: Names) -> list[Any]:
     return values if len(set(values)) == len(set(names)) else list(names)
 
 
-def _is_numbering(names: Names) -> bool:
+def is_numbering(names: Names) -> bool:
     """Whether these are what pandas or polars makes up when it is given no labels."""
     return any(
         all(name == f"{prefix}{j}" for j, name in enumerate(names)) for prefix in ("", "column_")

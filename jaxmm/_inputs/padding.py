@@ -34,11 +34,11 @@ def pad(arguments: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
     for name in _ARGUMENTS.keys() & arguments.keys():
         layouts, fill = _ARGUMENTS[name]
         arrays, tree = jax.tree.flatten(arguments[name])
-        grown = [
-            _grown(x, _resized(x.shape, axes, shape), fill)
+        larger = [
+            grown(x, _resized(x.shape, axes, shape), fill)
             for x, axes in zip(arrays, layouts, strict=False)
         ]
-        padded[name] = jax.tree.unflatten(tree, grown)
+        padded[name] = jax.tree.unflatten(tree, larger)
     return padded
 
 
@@ -59,9 +59,9 @@ def _resized(old: tuple[int, ...], axes: str, shape: Shape) -> tuple[int, ...]:
     return tuple(sizes.get(a, size) for a, size in zip(axes.rjust(len(old)), old, strict=True))
 
 
-def _grown(x: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+def grown(x: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
     if x.shape == shape:
         return x
-    grown = np.full(shape, fill, x.dtype)
-    grown[tuple(map(slice, x.shape))] = x
-    return grown
+    larger = np.full(shape, fill, x.dtype)
+    larger[tuple(map(slice, x.shape))] = x
+    return larger

@@ -27,14 +27,19 @@ def centre(x: AnyArray, dtype: np.dtype, rows: np.ndarray | None, shift: bool) -
     with np.errstate(invalid="ignore"):
         kept = wide if rows is None else wide[rows]
         if shift and len(kept):
-            middle = np.partition(kept, (len(kept) - 1) // 2, axis=0)[(len(kept) - 1) // 2]
-            middle = np.clip(np.nan_to_num(middle), -largest, largest)
+            middle = np.clip(np.nan_to_num(_low_median(kept)), -largest, largest)
             origin[0] = middle
             origin[1] = middle - origin[0]
             wide = wide - origin.sum(axis=0, dtype=np.float64)
         # A finite sentinel beyond the range of `dtype` is an outlier, and must not become infinite.
         values = np.where(np.isinf(wide), wide, np.clip(wide, -largest, largest))
     return Centred(values.astype(dtype), origin)
+
+
+def _low_median(x: np.ndarray) -> np.ndarray:
+    """Of each column's cells that are not NaN."""
+    ranks = np.maximum((~np.isnan(x)).sum(axis=0, keepdims=True) - 1, 0) // 2
+    return np.take_along_axis(np.partition(x, np.unique(ranks), axis=0), ranks, axis=0)[0]
 
 
 def centre_intercept(intercept: Any, coef: Any, X: Centred, y: Centred, dtype: Any) -> Any:

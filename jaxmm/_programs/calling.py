@@ -30,10 +30,9 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
     """Check the call, run the compiled fit and, unless it is traced, act on its status."""
     given = {"X": X, "y": y, **keywords}
     arrays = [x for x in jax.tree.leaves(given) if isinstance(x, Array)]
-    if _is_plain(arrays):
-        device = next((d for x in arrays if x.committed for d in x.devices()), None)
+    if is_plain(arrays):
         hosted = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
-        fit = _fit_padded(*check_call(model, **hosted), device)
+        fit = _fit_padded(*check_call(model, **hosted), device_of(arrays))
     else:
         fit = _fit_as_given(*check_call(model, **given))
     fit = with_names(fit, column_names(X))
@@ -42,7 +41,7 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
     return fit
 
 
-def _is_plain(arrays: list[Array]) -> bool:
+def is_plain(arrays: list[Array]) -> bool:
     """Whether the call is eager and on one device, so that we may run a program of our own."""
     if is_traced(arrays) or jax.config.values["jax_disable_jit"]:
         return False
@@ -50,6 +49,11 @@ def _is_plain(arrays: list[Array]) -> bool:
     if is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
         return False
     return len({device for x in arrays if x.committed for device in x.devices()}) <= 1
+
+
+def device_of(arrays: list[Array]) -> Any:
+    """The device of a plain call, or None if no array is committed to one."""
+    return next((device for x in arrays if x.committed for device in x.devices()), None)
 
 
 def _to_host(x: Any) -> Any:

@@ -1,11 +1,12 @@
-"""Diagnostic plots of a `Fit`. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Diagnostic plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from jaxmm import _extras
 
 _extras.require("matplotlib", "matplotlib", needed_by=__name__)
 
+from jaxmm.plot._cells import flagged_cells
 from jaxmm.plot._outlier_map import outlier_map
 from jaxmm.plot._paths import coef_path, cv_curve
 from jaxmm.plot._spectra import spectra
 
-__all__ = ["coef_path", "cv_curve", "outlier_map", "spectra"]
+__all__ = ["coef_path", "cv_curve", "flagged_cells", "outlier_map", "spectra"]

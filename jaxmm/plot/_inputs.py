@@ -42,3 +42,20 @@ def fitted_rows(fit: Fit, X: ArrayLike) -> np.ndarray:
     mask, cure = np.asarray(fit.mask), "Pass the data that was fitted."
     check_finite(values, "X", mask, fit.feature_names, cure, for_fitting=False)
     return values[mask]
+
+
+def column_positions(
+    wavelengths: ArrayLike | None, names: tuple[str, ...] | None, p: int
+) -> np.ndarray | None:
+    """Where to draw the columns: at `wavelengths`, or at their names if those are numbers."""
+    if wavelengths is not None:
+        positions = on_host(as_numbers(wavelengths, "wavelengths"))
+        if positions.shape != (p,) or not np.isfinite(positions).all():
+            raise ValueError(f"wavelengths must be {p} finite numbers, one a column.")
+        check_fitted_columns(wavelengths, "wavelengths", names)
+        return positions
+    try:
+        positions = np.array([float(name) for name in names or ()])
+    except ValueError:
+        return None
+    return positions if names and np.isfinite(positions).all() else None

@@ -3,15 +3,21 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import MaxNLocator
 
 from jaxmm._fit import Fit
 from jaxmm._fitting.request import ArrayLike
-from jaxmm._inputs.arrays import as_numbers, on_host
-from jaxmm._inputs.labels import check_fitted_columns, column_names
+from jaxmm._inputs.labels import column_names
 from jaxmm._summary import column_labels, selected_by_size
-from jaxmm.plot._inputs import fitted_rows, single_fit
-from jaxmm.plot._style import FLAGGED, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, uncrowded
+from jaxmm.plot._inputs import column_positions, fitted_rows, single_fit
+from jaxmm.plot._style import (
+    FLAGGED,
+    ORDINARY,
+    PLAIN_TEXT,
+    SELECTED,
+    axes_or_new,
+    name_columns,
+    uncrowded,
+)
 
 _MOST_NAMED = 20
 
@@ -32,7 +38,7 @@ def spectra(
     fit = single_fit(fit)
     curves, flagged = fitted_rows(fit, X), np.asarray(fit.outliers[fit.mask])
     names = fit.feature_names or column_names(X)
-    positions = _positions(wavelengths, names, len(fit.coef))
+    positions = column_positions(wavelengths, names, len(fit.coef))
     x = np.arange(len(fit.coef)) if positions is None else positions
     labels = column_labels(names, len(x)) if positions is None else [f"{at:.6g}" for at in x]
 
@@ -55,11 +61,7 @@ def spectra(
     ax.legend(fontsize="small", loc="upper right")
 
     if positions is None:
-        ax.set_xlabel("column")
-        if names:
-            ticks = MaxNLocator(6, integer=True).tick_values(0, len(x) - 1)
-            shown = [int(j) for j in ticks if j in x]
-            ax.set_xticks(shown, [labels[j] for j in shown], **PLAIN_TEXT)
+        name_columns(ax, labels if names else None)
     points = np.column_stack([x[selected], curves[0, selected]])
     for j in selected[uncrowded(ax, points, (0.03, np.inf), _MOST_NAMED)]:
         ax.annotate(
@@ -68,22 +70,6 @@ def spectra(
             horizontalalignment="center", color=SELECTED, fontsize="x-small", **PLAIN_TEXT,
         )  # fmt: skip
     return ax
-
-
-def _positions(
-    wavelengths: ArrayLike | None, names: tuple[str, ...] | None, p: int
-) -> np.ndarray | None:
-    if wavelengths is not None:
-        positions = on_host(as_numbers(wavelengths, "wavelengths"))
-        if positions.shape != (p,) or not np.isfinite(positions).all():
-            raise ValueError(f"wavelengths must be {p} finite numbers, one a column.")
-        check_fitted_columns(wavelengths, "wavelengths", names)
-        return positions
-    try:
-        positions = np.array([float(name) for name in names or ()])
-    except ValueError:
-        return None
-    return positions if names and np.isfinite(positions).all() else None
 
 
 def _keep_bulk_in_view(ax: Axes, curves: np.ndarray, flagged: np.ndarray) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 ORDINARY, FLAGGED, SELECTED, GUIDE = "0.6", "tab:red", "tab:blue", "0.25"
 # A column's name is not a formula, whatever dollar signs or underscores it holds.
@@ -17,6 +18,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def name_columns(ax: Axes, labels: list[str] | None) -> None:
+    """Label an x axis that counts the columns."""
+    ax.set_xlabel("column")
+    if labels:
+        ticks = MaxNLocator(6, integer=True).tick_values(0, len(labels) - 1)
+        shown = [int(j) for j in ticks if j in range(len(labels))]
+        ax.set_xticks(shown, [labels[j] for j in shown], **PLAIN_TEXT)
 
 
 def uncrowded(ax: Axes, points: np.ndarray, gap: tuple[float, float], most: int) -> list[int]:

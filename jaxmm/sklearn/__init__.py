@@ -1,9 +1,10 @@
-"""The estimators as scikit-learn regressors, and a robust scorer."""
+"""The estimators as scikit-learn regressors, a cleaner of cells, and a robust scorer."""
 
 from jaxmm import _extras
 
 _extras.require("sklearn", "scikit-learn", needed_by=__name__)
 
+from jaxmm.sklearn._cleaner import CellCleaner
 from jaxmm.sklearn._regressors import (
     AdaptiveMMBridge,
     AdaptiveMMLasso,
@@ -24,6 +25,7 @@ from jaxmm.sklearn._scorer import tau_scorer
 __all__ = [
     "AdaptiveMMBridge",
     "AdaptiveMMLasso",
+    "CellCleaner",
     "MMBridge",
     "MMElasticNet",
     "MMLasso",

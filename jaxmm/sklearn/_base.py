@@ -58,7 +58,9 @@ class Regressor(RegressorMixin, KeepsPrecision):
         check_by_row(X=X, y=y, groups=groups)
         check_columns(X=X, penalty_weights=keywords.get("penalty_weights"))
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **CONVERSION)
-        check_finite(X, "X", None, names, "Drop that row, or fill the cell in.")
+        check_finite(
+            X, "X", None, names, "Drop that row, or fill it in with CellCleaner (clean_cells)."
+        )
         seed = _as_seed(keywords.pop("random_state"))
         if "cv" in keywords:
             repeats = check_repeats(keywords["repeats"])

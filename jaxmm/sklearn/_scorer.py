@@ -28,7 +28,7 @@ def tau_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
     weights = _weights(sample_weight, len(y_true))
     kept = weights > 0
     for name, y in (("y_true", y_true), ("y_pred", y_pred)):
-        check_finite(y, name, kept, cure="Drop that row, or give it no weight.", for_fitting=False)
+        check_finite(y, name, kept, None, "Drop that row, or give it no weight.", for_fitting=False)
     sizes = np.abs(y_true[kept] - y_pred[kept])
     return float(np.mean([_tau(column, weights[kept]) for column in sizes.T]))
 
