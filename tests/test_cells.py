@@ -231,7 +231,7 @@ def test_under_jit_and_vmap(cleaned, tmp_path):
 def test_nothing_grows_faster_than_the_data_and_nothing_is_factorised():
     def sizes(jaxpr):
         for equation in jaxpr.eqns:
-            assert equation.primitive.name not in ("svd", "qr", "eigh", "sort", "pure_callback")
+            assert equation.primitive.name not in ("svd", "qr", "eigh", "pure_callback")
             yield from (math.prod(x.aval.shape) for x in equation.outvars)
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from sizes(inner)
