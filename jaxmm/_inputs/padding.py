@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm import _data
 from jaxmm._fit import Fit
+from jaxmm._inputs.arrays import on_host
 from jaxmm._layout import ARRAYS
 
 Shape = tuple[int, int]  # rows, columns
@@ -34,11 +34,11 @@ def pad(arguments: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
     for name in _ARGUMENTS.keys() & arguments.keys():
         layouts, fill = _ARGUMENTS[name]
         arrays, tree = jax.tree.flatten(arguments[name])
-        grown = [
-            _grown(x, _resized(x.shape, axes, shape), fill)
+        larger = [
+            grown(x, _resized(x.shape, axes, shape), fill)
             for x, axes in zip(arrays, layouts, strict=False)
         ]
-        padded[name] = jax.tree.unflatten(tree, grown)
+        padded[name] = jax.tree.unflatten(tree, larger)
     return padded
 
 
@@ -48,7 +48,7 @@ def trim(fit: Fit, shape: Shape) -> Fit:
     def cut(path: Any, x: Any) -> Any:
         _, axes = ARRAYS[jax.tree_util.keystr(path, simple=True, separator=".")]
         wanted = _resized(x.shape, axes, shape)
-        return x if x.shape == wanted else _data.on_host(x)[tuple(map(slice, wanted))].copy()
+        return x if x.shape == wanted else on_host(x)[tuple(map(slice, wanted))].copy()
 
     trimmed = jax.tree.map_with_path(cut, dataclasses.replace(fit, pilot=None))
     return dataclasses.replace(trimmed, pilot=fit.pilot and trim(fit.pilot, shape))
@@ -59,9 +59,9 @@ def _resized(old: tuple[int, ...], axes: str, shape: Shape) -> tuple[int, ...]:
     return tuple(sizes.get(a, size) for a, size in zip(axes.rjust(len(old)), old, strict=True))
 
 
-def _grown(x: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+def grown(x: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
     if x.shape == shape:
         return x
-    grown = np.full(shape, fill, x.dtype)
-    grown[tuple(map(slice, x.shape))] = x
-    return grown
+    larger = np.full(shape, fill, x.dtype)
+    larger[tuple(map(slice, x.shape))] = x
+    return larger
