@@ -10,7 +10,7 @@ import jaxmm
 from jaxmm._fitting.preparation import prepare
 from jaxmm._fitting.request import MM_LASSO
 from jaxmm._fitting.standardize import standardize
-from jaxmm._fitting.start import deal, find_starts
+from jaxmm._fitting.start import deal, find_starts, robust_starts
 from jaxmm._inputs import checks
 from jaxmm._solvers.basis import factorize
 from jaxmm._solvers.descent import STEPS_PER_REWEIGHTING, Effort, descend
@@ -38,7 +38,7 @@ def measure(X: np.ndarray, y: np.ndarray) -> dict:
     fit, data = jaxmm.mm_lasso(X, y), jax.jit(standardize, static_argnums=1)(arguments, settings)
     task = jax.jit(prepare, static_argnums=0)(settings, arguments, data).task
     starting = jax.jit(find_starts)
-    starts = deal(task, starting(task).robust, len(fit.path.lams))
+    starts = deal(task, robust_starts(task, starting(task)), len(fit.path.lams))
     lams, scale = (
         fold_lams(task, fit.path.lams * data.units.y_scale),
         fit.scale / data.units.y_scale,

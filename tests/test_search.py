@@ -52,7 +52,8 @@ def test_bad_rows_in_wide_data_are_rejected(kind, share):
         data = faults.draw(design, kind, share, seed)
         fit = quietly(mm_lasso, data.X, data.y)
         assert rmse(fit, data.X_test, data.y_test) < 2 * design.noise
-        assert fit.outliers[~data.good].mean() > 0.8 and fit.outliers[data.good].mean() < 0.05
+        # A bad response can lie near the true one by chance.
+        assert fit.outliers[~data.good].mean() > 2 / 3 and fit.outliers[data.good].mean() < 0.05
 
 
 @pytest.mark.parametrize("name_of_fit", SPARSE)

@@ -15,7 +15,7 @@ from jaxmm._fitting.preparation import Prepared, plan_for, prepare
 from jaxmm._fitting.request import Arguments, Controls, Model, Settings
 from jaxmm._fitting.s_ridge import fit_s_ridge
 from jaxmm._fitting.standardize import Standardized
-from jaxmm._fitting.start import Starts, deal, find_starts
+from jaxmm._fitting.start import Starts, deal, find_starts, robust_starts
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.newton import Objective
 from jaxmm._solvers.problem import Lanes, Task, for_all_folds
@@ -30,7 +30,7 @@ def fit_penalized(settings: Settings, arguments: Arguments, data: Standardized) 
     task, lam, given_scale, init = prepared
     tied = data.tied & (given_scale is None)
     if model.is_s_ridge:
-        candidates = find_starts(task).robust if init is None else init
+        candidates = find_starts(task).ridges if init is None else init
         return fit_s_ridge(prepared, candidates, tied, settings, controls, plan.scoring)
     if settings.n_folds == 0:
         return _from_given_start(prepared, tied, controls)
@@ -41,7 +41,7 @@ def fit_penalized(settings: Settings, arguments: Arguments, data: Standardized) 
         lasso = make_penalty(dataclasses.replace(model, q=1.0), arguments, data).penalty
         convex = task._replace(penalty=for_all_folds(lasso))
     one = jnp.ones_like(task.problem.floor)
-    starts = find_starts(task) if init is None else Starts(init, init, one, jnp.inf * one)
+    starts = find_starts(task) if init is None else Starts(init, init, init, one, jnp.inf * one)
     outcome = _search(settings, arguments, data, prepared._replace(task=convex), starts)
     found, minority, contested = outcome
     task = task._replace(minority=minority)
@@ -71,14 +71,14 @@ def _search(
         else:
             plan, scale = at_one_scale, given_scale
     elif settings.scale_from == "s_ridge" and task.loss.fixed_scale:
-        ridge = _initial_s_ridge(settings, arguments, data, starts.robust)
+        ridge = _initial_s_ridge(settings, arguments, data, starts.ridges)
         plan, scale = at_one_scale, jnp.maximum(ridge.stage.scale, data.problem.floor)
         if init is None:
-            both = jnp.concatenate([ridge.chosen.coefs, starts.robust[:, :1]], axis=1)
-            starts = starts._replace(robust=both)
-    robust, inclusive = (deal(task, x, settings.n_lams) for x in starts[:2])
+            starts = starts._replace(ridges=ridge.chosen.coefs)
+    robust = deal(task, robust_starts(task, starts), settings.n_lams)
     if init is not None:
         return Outcome(search(task, robust, scale, None, plan), task.minority, jnp.array(False))
+    inclusive = deal(task, starts.inclusive, settings.n_lams)
     return search_with_rival(task, robust, inclusive, scale, arguments.controls.most_rows, plan)
 
 

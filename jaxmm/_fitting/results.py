@@ -114,6 +114,6 @@ def void_if_faulty(fit: Fit, fault: Array) -> Fit:
         return jnp.where(faulty, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
     fit = jax.tree.map(void, dataclasses.replace(fit, pilot=None))
-    assert fit.doubts is not None
-    outliers, doubts = fit.outliers & ~faulty, jnp.where(faulty, 0, fit.doubts)
+    outliers = fit.outliers & ~faulty
+    doubts = None if fit.doubts is None else jnp.where(faulty, 0, fit.doubts)
     return dataclasses.replace(fit, status=status, outliers=outliers, doubts=doubts, pilot=pilot)

@@ -20,7 +20,9 @@ _ABSURD = 1e3  # times the cutoff for a sentinel. No cell beyond it is data.
 class Columns(NamedTuple):
     spreads: Array  # (p,), differentiable
     peakedness: Array  # (p,), 1, or with peaks the root mean square over the spread
-    rare_rows: Array  # (n,), where a mostly constant column departs from its constant
+    rare_rows: (
+        Array  # (n,), where a column has a peak, or departs from a value that most rows share
+    )
     sentinel_rows: Array
 
 
@@ -40,7 +42,7 @@ def column_spreads(deviations: Array, rows: Array, cutoff: Array) -> Columns:
         # If that many rows are far out, the columns are heavy-tailed, and only overflow matters.
         heavy_tailed = 3 * count(farthest > cutoff) > count(rows)
         far = farthest > jnp.where(heavy_tailed, _ABSURD * cutoff, cutoff)
-        rare_rows = jnp.any(tied & (reach > 0), axis=1)
+        rare_rows = jnp.any(peaks | (tied & (reach > 0)), axis=1)
         return Columns(spreads[0], peakedness, rare_rows, last.sentinel_rows | far)
 
     # Sentinels can be most of what deviates in a tied column, so a second round leaves them out.

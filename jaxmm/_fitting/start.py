@@ -19,7 +19,8 @@ _ENOUGH_ROWS, _ENOUGH_ROWS_PER_COLUMN = 2048, 20
 
 
 class Starts(NamedTuple):
-    robust: Array  # (folds, ·, k): the sparse start, then ridges from heavy to light
+    sparse: Array  # (folds, 1, k)
+    ridges: Array  # (folds, ·, k), from heavy to light
     inclusive: Array  # (folds, 1, k), a start that gives up on no row
     ridge_scale: Array  # the lightest ridge's in-sample scale
     proven: Array  # the least scale that a sparse start keeps on its fold's held-out rows
@@ -37,13 +38,23 @@ def find_starts(task: Task) -> Starts:
     allowed = task.penalty.allowed[0]
     permitted = problem._replace(design=jnp.where(allowed, problem.design, 0))
     sparse, inclusive, proven = stepwise_starts(permitted, rows, say, for_steps)
-    return Starts(jnp.concatenate([sparse, ridges], axis=1), inclusive, ridge_scale, proven)
+    return Starts(sparse, ridges, inclusive, ridge_scale, proven)
+
+
+def robust_starts(task: Task, starts: Starts) -> Array:
+    """(folds, ·, k): the sparse start in turn with each ridge.
+
+    Under a ridge's penalty it would not fade where the rows do not hold it, and flatter small λ.
+    """
+    if not task.penalty.selects:
+        return starts.ridges
+    sparse = jnp.broadcast_to(starts.sparse, starts.ridges.shape)
+    return jnp.stack([sparse, starts.ridges], axis=2).reshape(len(sparse), -1, sparse.shape[-1])
 
 
 def deal(task: Task, starts: Array, n_lanes: int) -> Lanes:
-    """The null fit in lane 0, the first of `starts` in every odd lane, and the others in turn."""
-    n_others = starts.shape[1] - 1
-    order = [1 + (i // 2) % n_others if n_others and i % 2 == 0 else 0 for i in range(n_lanes)]
+    """The null fit in lane 0, and `starts` in turn in the others."""
+    order = [(lane - 1) % starts.shape[1] for lane in range(n_lanes)]
     null = (jnp.arange(n_lanes, dtype=jnp.int32) == 0)[None, :, None]
     coefs = jnp.where(null | ~task.penalty.allowed, 0, starts[:, jnp.array(order, jnp.int32)])
     return Lanes(coefs, task.problem.residuals(coefs))

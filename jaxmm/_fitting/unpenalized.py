@@ -39,7 +39,7 @@ def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Stage
         elemental, _ = lowest(elemental_starts(problem, key, settings.n_starts), _N_ITERATED)
         elemental = jnp.where(jnp.isfinite(elemental), elemental, 0)
         found = find_starts(task)
-        starts = jnp.concatenate([found.robust[0], found.inclusive[0], elemental])
+        starts = jnp.concatenate([found.sparse[0], found.ridges[0], found.inclusive[0], elemental])
     else:
         starts = data.units.from_user(*arguments.init)[None]
     lanes = Lanes(starts[None], problem.residuals(starts[None]))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxmm._core.arrays import either, indicator, total
 from jaxmm._core.losses import Expansion
 from jaxmm._solvers import admm, ranking
-from jaxmm._solvers.problem import Lanes, Task, take_lanes
+from jaxmm._solvers.problem import Lanes, Task, mean_over_folds, take_lanes
 
 STEPS_PER_REWEIGHTING = 6
 # Lanes descend on their own at first, so that a start is judged by where it leads.
@@ -78,7 +78,7 @@ def descend(
 
         # A mean, so that a few slow lanes do not hold up the rest.
         unsettled = movement / (n * jnp.square(effort.tolerance * unit + problem.floor / 8))
-        converged = ~alone & (jnp.mean(jnp.minimum(unsettled, 10)) < 1)
+        converged = ~alone & (mean_over_folds(jnp.minimum(unsettled, 10), task.rows) < 1)
         return _State(iterate, weights, local.scale, memory, state.turn + 1, converged)
 
     def unfinished(state: _State) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxmm._core.arrays import dot_transposed
+from jaxmm._core.arrays import dot_transposed, indicator
 from jaxmm._core.losses import Loss
 from jaxmm._core.penalties import Penalty
 from jaxmm._solvers.basis import Basis
@@ -18,7 +18,9 @@ class Problem(NamedTuple):
     design: Array  # (n, k)
     y: Array  # (n,)
     rows: Array  # (n,), False for padding
-    rare_rows: Array  # (n,), where a mostly constant column departs from its constant
+    rare_rows: (
+        Array  # (n,), where a column has a peak, or departs from a value that most rows share
+    )
     floor: Array  # a scale this small is rounding error
     trivial: Array  # y is all 0, so there is nothing to iterate on
 
@@ -42,6 +44,14 @@ class Task(NamedTuple):
     def full_penalty(self) -> Penalty:
         """The penalty of fold 0, with arrays (k,)."""
         return jax.tree.map(lambda x: x[0, 0], self.penalty)
+
+
+def mean_over_folds(x: Array, rows: Array) -> Array:
+    """The mean of `x` (folds, ...). Labels that no row bears give folds that do not count."""
+    first = jnp.arange(len(rows), dtype=jnp.int32) == 0
+    counts = first | jnp.any(rows != rows[:1], axis=(1, 2))
+    shares = indicator(counts, x) / jnp.sum(indicator(counts, x))
+    return jnp.mean(lax.expand_dims(shares, range(1, x.ndim)) * x) * len(x)
 
 
 def for_all_folds(penalty: Penalty) -> Penalty:

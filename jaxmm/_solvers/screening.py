@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmm._core.arrays import divide, dot, indicator
 from jaxmm._solvers.basis import factorize
 from jaxmm._solvers.descent import Descent, Effort, descend
-from jaxmm._solvers.problem import Lanes, Task
+from jaxmm._solvers.problem import Lanes, Task, mean_over_folds
 from jaxmm._solvers.support import Support
 
 _FEWEST_SCREENED = 2048  # with fewer columns, the rounds cost more than they save
@@ -69,7 +69,7 @@ def descend_screened(
         appraisal = _appraise(task, lams, scale, lanes)
         penalised = inside & (appraisal.priority < _FREE)
         beyond, within = (jnp.where(x, appraisal.excess, 0).max(-1) for x in (~inside, penalised))
-        shortfall = jnp.mean(jnp.maximum(beyond - within, 0))
+        shortfall = mean_over_folds(jnp.maximum(beyond - within, 0), task.rows)
         complete = converged & (shortfall < _SLACK * effort.tolerance)
         descent = Descent(lanes, state.descent.n_steps + n_steps, converged)
         return _State(descent, appraisal, state.n_rounds + 1, complete)

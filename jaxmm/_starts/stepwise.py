@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxmm._core import batching, lots, rho
 from jaxmm._core.arrays import dot, dot_transposed, either, epsilon, indicator, pick, total, totals
-from jaxmm._solvers.problem import Problem, take_lanes
+from jaxmm._solvers.problem import Problem, mean_over_folds, take_lanes
 from jaxmm._solvers.support import inverse_root
 from jaxmm._starts.subsets import SHARE, ordinary_rows
 
@@ -124,7 +124,7 @@ def stepwise_starts(problem: Problem, rows: Array, say: Array, subsets: Array) -
             jnp.where(anew, now, state.birth),
             record,
             now,
-            jnp.where(_is_unsettled(state.record, record), now + _PATIENCE, state.last_step),
+            jnp.where(_is_unsettled(state.record, record, rows), now + _PATIENCE, state.last_step),
         )
 
     def filled(value: float, size: int = 1, dtype: jnp.dtype = y.dtype) -> Array:
@@ -209,8 +209,8 @@ def _revise(model: _Model, fit: _Regression, least_strength: Array, room: Array)
     )
 
 
-def _is_unsettled(before: _Record, after: _Record) -> Array:
+def _is_unsettled(before: _Record, after: _Record, rows: Array) -> Array:
     """Whether the folds' best scales still fall, or one has proved a fit that another lacks."""
     old, new = (jnp.min(record.scale, axis=1) for record in (before, after))
-    falling = jnp.mean(new / old) < (1 + _PROGRESS) / 2
+    falling = mean_over_folds(new / old, rows) < (1 + _PROGRESS) / 2
     return falling | (jnp.max(new) > DISAGREEMENT * jnp.min(after.proven))

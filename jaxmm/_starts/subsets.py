@@ -35,10 +35,14 @@ def trimmed_subsets(problem: Problem, basis: Basis, kappa: Array) -> tuple[Array
     batch = jnp.abs(dot(problem.design[:, 1:], slopes))
 
     everything, size = jnp.zeros_like(y), jnp.abs(problem.y - _mode(problem, basis.n_rows))
-    plain = jnp.stack([leverage / basis.damping**2, size, everything, basis.reach, batch])
+    # A peak is scaled down for the solvers' sake, but may yet be a cell in the wrong unit.
+    far = basis.reach + jnp.where(problem.rare_rows, jnp.max(basis.reach), 0)
+    plain = jnp.stack([leverage / basis.damping**2, size, everything, far, batch])
     scores = jnp.concatenate([components, -components, jnp.abs(components), plain])
     rows = problem.rows[None]
-    cut = kth_smallest(scores, rows, (SHARE * basis.n_rows + 1e-3).astype(jnp.int32))
+    # Around the mode a half is kept, which is clean up to the breakdown point.
+    shares = jnp.full((len(scores), 1), SHARE, y.dtype).at[-4].set(0.5)
+    cut = kth_smallest(scores, rows, (shares * basis.n_rows + 1e-3).astype(jnp.int32))
     # The margin keeps duplicate rows together, whatever rounding does to their scores.
     subsets = (scores <= cut + 1e-4 * jnp.abs(cut)) & ordinary_rows(problem)[None]
     return subsets[:-2], subsets[-4:]

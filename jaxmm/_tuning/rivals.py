@@ -53,6 +53,8 @@ def judge(
     minority = rejected & (other < _EXPLAINED * to_beat)
     # Near misses count too, explained or not. Far rows that neither fit explains are simply bad.
     contested = minority | (rows & ~majority & (errors < _NEAR * scale))
+    # A wild prediction from a wild cell is no more of a gain to mend than the null fit's miss.
+    errors = jnp.minimum(errors, jnp.maximum(jnp.abs(y), _NEAR * scale))
     own, theirs = (jnp.minimum(x / scale, 1e6) for x in (errors, other))
     own_loss, their_loss = rho.rho(own, LOSS_CONSTANT), rho.rho(theirs, LOSS_CONSTANT)
     of_majority = (1.0, theirs**2 - own**2, (theirs - own) ** 2, own_loss, own_loss**2, their_loss)

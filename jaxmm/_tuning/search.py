@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.arrays import either, indicator, pick, total
+from jaxmm._core.quantiles import count
 from jaxmm._solvers.descent import Effort
 from jaxmm._solvers.problem import Lanes, Task
 from jaxmm._solvers.screening import descend_screened
@@ -19,7 +20,8 @@ from jaxmm._tuning.validation import Scoring, Validation, validate
 _SCOUTING_STEPS = 60
 _FALLING = 0.75  # another pass follows while the out-of-fold scale falls to this share or less
 _WIDEST = 1e-3  # low / high for a grid of a penalty that selects; a dense one spans its square
-_HANDICAP = 1.0  # standard errors by which a fit that interpolates must be the best
+_NARROWEST = 20  # high / low
+_FORESIGHT = 3  # the slack is capped at 2, so that a wide grid goes on by a factor of 8 at most
 _STILL_GAINING = 0.2  # standard errors, over the last three steps of a grid
 
 
@@ -63,13 +65,13 @@ def sweep(
 
 def unswept(starts: Lanes, scale: Array) -> Sweep:
     zeros = jnp.zeros(starts.coefs.shape[1], scale.dtype)
-    unscored = Validation(zeros, zeros, zeros + scale, zeros > 0)
+    unscored = Validation(zeros, zeros, zeros + scale, zeros)
     return Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
 
 
 def ends_too_soon(validation: Validation) -> Array:
     """Whether the loss still falls at the end of an automatic grid, short of interpolating."""
-    loss, saturated = validation.loss, validation.saturated[-1]
+    loss, saturated = validation.loss, validation.slack[-1] < 1
     last, before = jnp.min(loss[-2:]), loss[max(len(loss) - 4, 0)]
     gaining = before - last > _STILL_GAINING * validation.standard_error[-1]
     return gaining & (last <= jnp.min(loss)) & ~saturated
@@ -156,21 +158,35 @@ def _first_aim(task: Task, starts: Sweep, low: Array | None, plan: Plan) -> _Aim
 def _next_aim(task: Task, state: _State, result: Sweep, plan: Plan) -> _Aim:
     """Centre the next grid on the best λ, end it where the fits interpolate, and take its scale."""
     validation, thresholds = result.validation, result.lams / state.grid.stiffness
-    saturated = validation.saturated & (jnp.arange(len(thresholds), dtype=jnp.int32) > 1)
-    handicap = jnp.where(saturated, _HANDICAP * validation.standard_error, 0)
-    best = lax.argmin(validation.loss + handicap, 0, jnp.int32)
+    saturated = (validation.slack < 1) & (jnp.arange(len(thresholds), dtype=jnp.int32) > 1)
+    # Fits that interpolate count only if they are clearly better, and then the first of them.
+    good = validation.loss <= jnp.min(validation.loss + validation.standard_error)
+    best = jnp.where(
+        jnp.any(good & ~saturated),
+        lax.argmin(jnp.where(saturated, jnp.inf, validation.loss), 0, jnp.int32),
+        lax.argmax(good, 0, jnp.int32),
+    )
     found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
     centre, at_bottom = pick(thresholds, best), best == len(thresholds) - 1
     too_soon = ends_too_soon(validation) & (plan.grid == "geometric")
     low = jnp.where(at_bottom | too_soon, centre / 30, centre / 4)
-    low = jnp.maximum(low, jnp.max(jnp.where(saturated & (thresholds < centre), thresholds, 0)))
+    least = jnp.max(jnp.where(saturated & (thresholds <= centre), thresholds, 0))
+    # With enough columns the residuals shrink in step with λ, which tells where that begins.
+    may_interpolate = 2 * task.basis.rank > task.basis.n_rows
+    foreseen = thresholds[-1] / jnp.maximum(validation.slack[-1], 1) ** _FORESIGHT
+    low = jnp.maximum(low, jnp.maximum(least, jnp.where(may_interpolate, foreseen, 0)))
     high = 3 * jnp.minimum(centre, jnp.maximum(low, grids.noise_threshold(task, found)))
+    high = jnp.maximum(
+        high, jnp.minimum(_NARROWEST * least, 3 * grids.noise_threshold(task, found))
+    )
 
     scouted = (state.n_passes == 1) & plan.scout
     falling = found < _FALLING * jnp.min(state.sweep.validation.scale)
     # The scout's scale errs low, and may have erred far.
     risen = (state.n_passes == 2) & (_FALLING * found > result.scale) & plan.rescale
-    unsettled = scouted | too_soon | risen | (falling & (plan.rescale | at_bottom))
+    # Lanes that interpolate hardly move from their sparse starts, and so look too good.
+    overshot = (4 * count(saturated)[0] > len(saturated)) & (state.n_passes == 2) & plan.rescale
+    unsettled = scouted | too_soon | risen | overshot | (falling & (plan.rescale | at_bottom))
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
     done = settled = exact | ~unsettled | (state.n_passes >= plan.max_passes)
     scale = found if plan.rescale else result.scale
@@ -193,7 +209,7 @@ def _lay_grid(task: Task, lanes: Lanes, aim: _Aim, wide: Array, plan: Plan) -> t
         high = jnp.minimum(null, jnp.maximum(largest(zeroing=False), stiffness * aim.high))
     if plan.grid == "linear":
         return _Grid(grids.linear(high, len(r)), null, stiffness), top
-    bottom = jnp.minimum(stiffness * aim.low, high * jnp.where(wide, 3 * widest, 1 / 20))
+    bottom = jnp.minimum(stiffness * aim.low, jnp.where(wide, 3 * widest * high, high / _NARROWEST))
     lams = grids.geometric(jnp.minimum(high, bottom / widest), bottom, len(r))
     return _Grid(lams, null, stiffness), top
 

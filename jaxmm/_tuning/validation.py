@@ -29,7 +29,7 @@ class Validation(NamedTuple):
     loss: Array
     standard_error: Array
     scale: Array  # of the out-of-fold residuals
-    saturated: Array
+    slack: Array  # the training residuals' size over that at which the fit counts as interpolating
 
 
 def held_out(task: Task, residuals: Array, guess: Array, scoring: Scoring) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ def validate(task: Task, residuals: Array, guess: Array, scoring: Scoring) -> Va
     mean = jnp.maximum(mean, own_mean)
     if scoring.loss == "tau":
         mean, error = unit * jnp.sqrt(mean), unit * divide(error, 2 * jnp.sqrt(mean))
-    return Validation(mean[:, 0], error[:, 0], scale[:, 0], (own_size < cut)[:, 0])
+    return Validation(mean[:, 0], error[:, 0], scale[:, 0], divide(own_size, cut)[:, 0])
 
 
 def choose(validation: Validation, lams: Array, one_se: Array | bool) -> Array:
