@@ -92,7 +92,7 @@ def _with_rival(
     r = problem.residuals(coefs)
     errors = Errors(jnp.abs(r), left_out_errors(problem, coefs, objective.expand(r).weights))
     other = left_out_errors(problem, inclusive, weights)
-    verdict = judge(problem.y, problem.rows, errors, other, objective.scale, fewest=3)
+    verdict = judge(problem, errors, other, objective.scale, fewest=3)
     taken = verdict.is_rival & (verdict.harmless | controls.most_rows) & ~exact
     rival = inclusive, verdict.scale if rescale else objective.scale
     coefs, scale = either(taken, rival, (coefs, objective.scale))

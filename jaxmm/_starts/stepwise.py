@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import batching, lots, rho
-from jaxmm._core.arrays import dot, dot_transposed, either, epsilon, indicator, pick, total, totals
+from jaxmm._core.arrays import dot, either, epsilon, indicator, pick, total, totals
 from jaxmm._solvers.problem import Problem, mean_over_folds, take_lanes
 from jaxmm._solvers.support import inverse_root
 from jaxmm._starts.subsets import SHARE, ordinary_rows
@@ -160,7 +160,8 @@ def _regress(problem: Problem, model: _Model, weights: Array) -> _Regression:
     matrices = (gram + jitter).reshape(-1, *gram.shape[-2:])
     whitener = batching.over_batch(inverse_root, matrices).reshape(gram.shape)
     # A slot that only the jitter sets apart from those before it would make them all look idle.
-    new = total(jnp.square(whitener) * jnp.sum(jitter, -2, keepdims=True))[..., 0] < 0.5
+    owed = jnp.square(whitener) * jnp.sum(jitter, -2, keepdims=True)
+    new = total(jnp.where(model.used[..., None, :], owed, 0))[..., 0] < 0.5
     whitener = jnp.where(new[..., None], whitener, 0)
     Q = product(whitener, Z)  # its rows are orthonormal under the weights
     effects = product(Q, (weights * y)[..., None])
@@ -175,9 +176,12 @@ def _regress(problem: Problem, model: _Model, weights: Array) -> _Regression:
     strength = jnp.where(new, jnp.maximum(jnp.square(coefs) / variances, on_entry), 0)
 
     lengths = dot(weights, jnp.square(X))
-    overlap = dot(Q * weights[..., None, :], X)
-    outside = lengths - jnp.sum(jnp.square(overlap), axis=-2)
-    pull = dot_transposed(weights * residuals, X.T)
+    overlaps = dot(jnp.concatenate([residuals[..., None, :], Q], -2) * weights[..., None, :], X)
+    of_residuals = lax.broadcasted_iota(jnp.int32, overlaps.shape, 2) == 0
+    pull, inside = totals(
+        jnp.where(of_residuals, overlaps, 0), jnp.where(of_residuals, 0, overlaps**2), axis=-2
+    )
+    pull, outside = pull[..., 0, :], lengths - inside[..., 0, :]
     gains = jnp.where(outside > _NEW_SHARE * lengths, jnp.square(pull) / outside, 0)
     return _Regression(coefs, strength, residuals, left_out, gains)
 

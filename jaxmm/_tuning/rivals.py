@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho
-from jaxmm._core.arrays import divide, either, totals
+from jaxmm._core.arrays import divide, dot, either, indicator, total, totals
 from jaxmm._core.quantiles import count
-from jaxmm._solvers.problem import Lanes, Task
+from jaxmm._solvers.problem import Lanes, Problem, Task
 from jaxmm._tuning.search import Plan, Sweep, search, unswept
 from jaxmm._tuning.validation import LOSS_CONSTANT, held_out
 
 _REJECTED = 3.0  # scales
 _NEAR, _MANY = 12.0, 0.04  # near misses lie within these scales, and are many from this share on
+_TIGHT = 0.25  # a minority whose rows spread this much less than the majority's is one point
 _EXPLAINED = 0.5  # the share of a rejected row's error that a rival may leave
 
 
@@ -42,10 +43,9 @@ class Errors(NamedTuple):
     predicted: Array  # out of fold, or the fitted ones if they are larger
 
 
-def judge(
-    y: Array, rows: Array, robust: Errors, other: Array, scale: Array, fewest: int
-) -> Verdict:
+def judge(problem: Problem, robust: Errors, other: Array, scale: Array, fewest: int) -> Verdict:
     """Compare a `robust` fit, whose scale is `scale`, with the predictions of an `other`."""
+    y, rows = problem.y, problem.rows
     errors, limit = robust.predicted, _REJECTED * scale
     majority, rejected = rows & (errors <= limit), rows & (robust.fitted > limit)
     # A row amid the responses is explained by any fit that shrinks, so it must beat the null fit.
@@ -66,9 +66,21 @@ def judge(
     # Moving each prediction at random, as far as the majority's move, gains this much or less.
     luck = 4 * jnp.sqrt(before * divide(apart, n))
     is_rival = (size >= fewest) & (before - after > jnp.maximum(cost, 0) + luck)
-    harmless = other_loss - loss <= jnp.sqrt(jnp.maximum(squares - divide(loss**2, n), 0))
+    error = jnp.sqrt(jnp.maximum(squares - divide(loss**2, n), 0))
+    harmless = (other_loss - loss <= error) & ~_is_one_point(problem, minority, majority)
     keeping = scale * jnp.sqrt(jnp.maximum(divide(left, size), 1))
     return Verdict(minority, is_rival[0], harmless[0], keeping[0])
+
+
+def _is_one_point(problem: Problem, minority: Array, majority: Array) -> Array:
+    """Whether the minority's rows are near copies, which predict each other whatever they hold.
+
+    Those of a factor's level are copies by right.
+    """
+    shares = indicator(jnp.stack([minority, majority]), problem.y)
+    shares, X = divide(shares, total(shares)), problem.design[:, 1:]
+    spreads = total(dot(shares, jnp.square(X)) - jnp.square(dot(shares, X)))
+    return (spreads[0] < _TIGHT**2 * spreads[1]) & ~jnp.any(minority & problem.rare_rows)
 
 
 class _State(NamedTuple):
@@ -111,7 +123,7 @@ def search_with_rival(
         fitted, predicted = jax.vmap(errors_of, (0, None))(both, found.scale)
         errors = either(first, Errors(fitted[0], predicted[0]), state.errors)
         other = jnp.where(first, predicted[1], predicted[0])
-        verdict = judge(problem.y, problem.rows, errors, other, scale, fewest=2)
+        verdict = judge(problem, errors, other, scale, fewest=2)
 
         taken = ~first & verdict.is_rival & (verdict.harmless | most_rows)
         contested = ~taken & (verdict.is_rival | state.outcome.contested)

@@ -133,6 +133,10 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
         grid, top = _lay_grid(task, result.lanes, aim, (n_passes == 0) & (low is None), plan)
         if selects:
             result = result._replace(lams=result.lams.at[0].max(top))
+        if plan.rescale:
+            result = result._replace(
+                lanes=result.lanes.take(_vetted(result.validation, n_passes == 0))
+            )
         return _State(result, aim, grid, n_passes + 1)
 
     blank, one, no = unswept(starts, scale), jnp.ones_like(scale), jnp.array(False)
@@ -140,6 +144,16 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
     return lax.while_loop(
         lambda state: ~state.aim.done, one_pass, _State(blank, aim, grid, jnp.int32(0))
     ).sweep
+
+
+def _vetted(starts: Validation, vetting: Array) -> Array:
+    """The lanes to go on from: odd ones yield to their neighbours unless clearly better.
+
+    They hold the bolder start, which can also pass through a cluster of bad leverage points.
+    """
+    lane = jnp.arange(len(starts.scale), dtype=jnp.int32)
+    needless = vetting & (starts.scale[1] > _FALLING * jnp.min(starts.scale[2::2]))
+    return jnp.where(needless & (lane % 2 == 1), jnp.maximum(lane - 1, 2), lane)
 
 
 def _first_aim(task: Task, starts: Sweep, low: Array | None, plan: Plan) -> _Aim:
