@@ -8,6 +8,7 @@ _CHOICES = {
     "scale_from": ("out_of_fold", "s_ridge"),
     "grid": ("geometric", "linear"),
     "prefer": ("majority", "most_rows"),
+    "covariance": ("sandwich", "paper"),
     "cv_loss": ("bisquare", "tau"),
 }
 _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "n_starts": 1}
@@ -15,13 +16,15 @@ _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """How a fit is computed. Pass one as `options=`; a new number, `prefer` or `exchange`
-    compiles nothing, except for `n_lams` and `n_starts`.
+    """How a fit is computed. Pass one as `options=`; only `scale_from`, `grid`, `n_lams`,
+    `cv_loss` and `n_starts` shape the compiled program.
 
     Attributes:
         prefer: which of two rival fits to return. "majority" takes the one that predicts most
             rows best. "most_rows" takes the one that also explains the extreme rows, even if the
             others lose by it. Rows that no fit explains are rejected either way.
+        covariance: behind the standard errors. The "sandwich" holds under uneven noise too; the
+            "paper"'s assumes even noise.
         scale_from: where an MM-estimator's scale comes from: the out-of-fold residuals of its own
             cross-validation, or the corrected in-sample scale of `s_ridge`.
         grid: the spacing of the automatic grid of λ.
@@ -57,6 +60,7 @@ class Options:
     max_steps: int = 2000
     max_newton_steps: int = 1000
     prefer: Literal["majority", "most_rows"] = "majority"
+    covariance: Literal["sandwich", "paper"] = "sandwich"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -84,4 +88,6 @@ class Options:
     @classmethod
     def paper(cls) -> "Options":
         """Smucler and Yohai's procedure: S-Ridge scale, 30 evenly spaced λ, τ-scale CV."""
-        return cls(scale_from="s_ridge", grid="linear", n_lams=30, cv_loss="tau")
+        return cls(
+            scale_from="s_ridge", grid="linear", n_lams=30, cv_loss="tau", covariance="paper"
+        )

@@ -5,7 +5,11 @@ import os
 import tempfile
 from pathlib import Path
 
-_FLAGS = ["--xla_backend_optimization_level=0", "--xla_force_host_platform_device_count=2"]
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_force_host_platform_device_count=2",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 # Through the environment, so that workers and subprocesses inherit them. Set XLA_FLAGS yourself

@@ -1,6 +1,7 @@
 """Nearby shapes share a program, and the padding shows nowhere."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,25 @@ def test_a_nearby_shape_compiles_nothing_however_it_comes():
     with compilations() as compiled:
         jax.jit(lambda: 1)()
     assert len(compiled) == 1
+
+
+def test_other_numbers_compile_nothing():
+    X, y, _ = linear()
+    plain = jaxmm.mm_lasso(X, y)
+    options = jaxmm.Options(
+        breakdown=0.3, outlier_cutoff=1.0, path_tolerance=0.01, max_steps=500, prefer="most_rows"
+    )
+    with compilations() as compiled:
+        fit = jaxmm.mm_lasso(X, y, c1=5.0, rule="1se", options=options)
+    assert not compiled
+    assert fit.c1 == 5 and fit.outliers.sum() > plain.outliers.sum() + 10
+
+
+def test_the_number_of_kernels_stays_under_its_ceiling():
+    """Compiling takes its time by the kernel. XLA's newer emitters fuse less."""
+    X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))
+    kernels = jax.jit(jaxmm.mm_lasso).lower(X, y).compile().as_text().count(" fusion(")
+    assert 0 < kernels <= (530 if "emitters=false" in os.environ["XLA_FLAGS"] else 720)
 
 
 def test_errors_speak_of_the_real_shape():

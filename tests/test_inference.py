@@ -1,14 +1,16 @@
 import numpy as np
 import optimality
 import pytest
-from samples import INTERCEPT, TALL, estimator, linear
+from samples import INTERCEPT, TALL, estimator, linear, quietly
+
+import jaxmm
 
 
 @pytest.mark.parametrize("name_of_fit", ["mm_regression", "adaptive_mm_lasso", "mm_bridge"])
 def test_standard_errors_follow_the_asymptotic_covariance(name_of_fit, float64):
     X, y, _ = linear(outliers=8)
     X += 3
-    fit = estimator(name_of_fit)(X, y)
+    fit = estimator(name_of_fit)(X, y, options=jaxmm.Options(covariance="paper"))
     n, t, selected = TALL[0], fit.residuals / fit.scale, fit.coef != 0
     a = np.mean(optimality.psi(t, fit.c1) ** 2)
     b = np.mean(optimality.psi(t + 1e-6, fit.c1) - optimality.psi(t - 1e-6, fit.c1)) / 2e-6
@@ -18,6 +20,23 @@ def test_standard_errors_follow_the_asymptotic_covariance(name_of_fit, float64):
     found = np.append(fit.intercept_error, fit.standard_errors[selected])
     np.testing.assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=1e-5)
     assert not fit.standard_errors[~selected].any()
+
+    slopes = (optimality.psi(t + 1e-6, fit.c1) - optimality.psi(t - 1e-6, fit.c1)) / 2e-6
+    leverage = fit.weights * np.sum(design @ np.linalg.inv(V) * design, axis=1) / fit.weights.sum()
+    scores = fit.scale * optimality.psi(t, fit.c1) / (1 - leverage)
+    moves = scores[:, None] * design @ np.linalg.inv(design.T @ (slopes[:, None] * design))
+    fit = estimator(name_of_fit)(X, y)
+    found = np.append(fit.intercept_error, fit.standard_errors[selected])
+    np.testing.assert_allclose(found, np.linalg.norm(moves, axis=0), rtol=1e-5)
+
+
+def test_intervals_hold_when_the_noise_grows_with_x():
+    covered = []
+    for seed in range(200):
+        x, errors = np.random.default_rng(seed).normal(size=(2, 200))
+        fit = quietly(estimator("mm_regression"), x[:, None], 3 * x + 0.3 * np.abs(x) * errors)
+        covered.append(abs(fit.coef[0] - 3) < 1.96 * fit.standard_errors[0])
+    assert np.mean(covered) > 0.88
 
 
 @pytest.mark.parametrize("name_of_fit", ["mm_regression", "adaptive_mm_lasso"])

@@ -87,6 +87,7 @@ class Controls(NamedTuple):
     exchange: Array
     most_rows: Array
     one_se: Array
+    sandwich: Array
 
     @property
     def effort(self) -> Effort:

@@ -69,7 +69,7 @@ def build_fit(
         x0 = X.origin.sum(axis=0) + units.x_centres
         contrast = jnp.append(units.intercept_column, -x0 / units.x_scales)
         errors, intercept_error = in_turn_on_cpu(standard_errors)(
-            *lax.stop_gradient((objective, coefs, r, local, contrast))
+            *lax.stop_gradient((objective, coefs, r, local, contrast)), arguments.controls.sandwich
         )
         errors, intercept_error = without_derivative(
             (

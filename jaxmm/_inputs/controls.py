@@ -32,7 +32,12 @@ def controls_for(options: Options, rule: str, dtype: np.dtype) -> Controls:
         options.tolerance,
     )
     limits = options.max_passes, options.max_steps, options.max_newton_steps
-    switches = options.exchange, options.prefer == "most_rows", rule == "1se"
+    switches = (
+        options.exchange,
+        options.prefer == "most_rows",
+        rule == "1se",
+        options.covariance == "sandwich",
+    )
     return Controls._make(
         [np.array(min(x, largest), dtype) for x in numbers]
         + [np.array(min(x, _LARGEST_LIMIT), np.int32) for x in limits]

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax.stages import Compiled, Lowered
 
+from jaxmm._programs.environment import usable_cores
+
 # Each shortens compiling, and leaves the warm speed as it is.
 _CPU_OPTIONS: dict[str, Any] = {
     # The MLIR emitters take twice the time and three times the memory of the older ones.
@@ -18,7 +20,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 def compile_quickly(lowered: Lowered, platform: str) -> Compiled:
     """Compile with those of the options that this XLA knows and `XLA_FLAGS` does not set."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {k: x for k, x in _CPU_OPTIONS.items() if platform == "cpu" and k not in flags}
+    # XLA would cut the code into 32 parts for as many threads, and each part has its price.
+    wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores() - 1}
+    options: dict[str, Any] = {
+        k: x for k, x in wanted.items() if platform == "cpu" and k not in flags
+    }
     while True:
         try:
             return lowered.compile(options)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core.arrays import dot
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.quantiles import count
 from jaxmm._solvers.problem import Problem
 
@@ -22,7 +23,7 @@ def elemental_starts(problem: Problem, key: Array, n_starts: int) -> Array:
         X = problem.design[index]
         gram = dot(X.T, X)
         ridge = 1e-6 * (jnp.diag(gram) + 1)
-        return jnp.linalg.solve(gram + jnp.diag(ridge), dot(problem.y[index], X))
+        return in_turn_on_cpu(jnp.linalg.solve)(gram + jnp.diag(ridge), dot(problem.y[index], X))
 
     batch_size = min(n_starts, max(1, 2**22 // k**2))
     return lax.map(fit, jax.random.split(key, n_starts), batch_size=batch_size)
