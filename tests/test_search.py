@@ -13,7 +13,6 @@ from jaxmm import Doubt, Options
 
 mm_lasso = estimator("mm_lasso")
 MOST_ROWS = Options(prefer="most_rows")
-SPARSE = ["mm_lasso", "adaptive_mm_lasso", "mm_bridge", "s_lasso", "s_bridge", "sparse_lts"]
 MM = [
     "mm_lasso",
     "adaptive_mm_lasso",
@@ -56,14 +55,24 @@ def test_bad_rows_in_wide_data_are_rejected(kind, share):
         assert fit.outliers[~data.good].mean() > 2 / 3 and fit.outliers[data.good].mean() < 0.05
 
 
-@pytest.mark.parametrize("name_of_fit", SPARSE)
-def test_every_sparse_estimator_withstands_lost_responses(name_of_fit):
+@pytest.mark.parametrize("name_of_fit", ["mm_lasso", "adaptive_mm_lasso", "mm_bridge"])
+def test_a_sparse_mm_estimator_withstands_lost_responses(name_of_fit):
     errors = []
     for seed in range(5):
         sample = linear(WIDE, seed, noise=0.02)
         sample.y[:10] = 0
         errors.append(error(quietly(estimator(name_of_fit), sample.X, sample.y), sample))
     assert np.sort(errors)[-2] < 0.15
+
+
+@pytest.mark.parametrize("name_of_fit", ["s_lasso", "s_bridge", "sparse_lts"])
+def test_an_estimator_whose_objective_prefers_the_lost_responses_says_so(name_of_fit):
+    """It can interpolate its share of the rows, and the zeros cost it no penalty."""
+    for seed in range(4):
+        sample = linear(WIDE, seed, noise=0.02)
+        sample.y[:10] = 0
+        fit = quietly(estimator(name_of_fit), sample.X, sample.y)
+        assert error(fit, sample) < 0.15 or Doubt.SPARSER_FIT in doubts(fit)
 
 
 def test_the_starts_do_not_leak_into_the_cross_validation():

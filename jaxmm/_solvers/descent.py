@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import either, indicator, total
+from jaxmm._core.arrays import dot_transposed, either, indicator, total
 from jaxmm._core.losses import Expansion
 from jaxmm._solvers import admm, ranking
 from jaxmm._solvers.problem import Lanes, Task, mean_over_folds, take_lanes
@@ -16,6 +16,7 @@ STEPS_PER_REWEIGHTING = 6
 _REWEIGHTINGS_ALONE = 3
 # After this many, new weights are blended in ever more gently, which ends any cycle.
 _REWEIGHTINGS_UNDAMPED = 15
+_FAR_RESPONSE = 1e3
 _LEAST_GAIN = 0.999  # an offer must lower a lane's objective to this share
 
 
@@ -84,7 +85,10 @@ def descend(
     def unfinished(state: _State) -> Array:
         return ~state.converged & (state.turn * STEPS_PER_REWEIGHTING < effort.max_steps)
 
-    iterate = admm.init(basis, starts.coefs, y - starts.residuals)
+    # The residual of a far response has lost the fitted value to rounding.
+    exact = dot_transposed(starts.coefs, problem.design)
+    fitted = jnp.where(jnp.abs(y) > _FAR_RESPONSE, exact, y - starts.residuals)
+    iterate = admm.init(basis, starts.coefs, fitted)
     start = _State(
         iterate if duals is None else admm.with_duals(basis, iterate, *duals),
         jnp.zeros_like(starts.residuals),
