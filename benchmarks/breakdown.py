@@ -62,7 +62,7 @@ def measure(contender: str, data: faults.Faulty) -> list[float] | None:
 
 def run(contender: str, seeds: int, path: Path, restart: bool) -> None:
     results = {} if restart else load(path)
-    designs = PLOTTED if contender in PEERS else DESIGNS
+    designs = PLOTTED[::-1] if contender in PEERS else DESIGNS  # the quick ones first
     for seed, design, kind, share in itertools.product(range(seeds), designs, KINDS, SHARES):
         fits = results.setdefault(cell(design, kind, share, contender), [])
         if len(fits) == seed:

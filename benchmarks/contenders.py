@@ -46,7 +46,13 @@ def run(
         command = ["Rscript", str(FOLDER / "worker.R")]
     else:
         return {"missing": "R is not installed"}
-    variables = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), **(environment or {})}
+    # A first call is the first ever, unless the caller gives it a cache.
+    variables = {
+        **os.environ,
+        "JAXMM_CACHE": "off",
+        **dict.fromkeys(THREAD_VARIABLES, "1"),
+        **(environment or {}),
+    }
     variables["FIT_ONCE"] = str(once)
     with tempfile.TemporaryDirectory() as folder:
         data, output, errors = (Path(folder, name) for name in ("data", "output", "errors"))

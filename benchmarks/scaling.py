@@ -5,11 +5,8 @@ import re
 import sys
 
 from . import contenders
-from .reporting import command_line, duration, load, positive, print_table, rounded, save, verdict
+from .reporting import command_line, duration, load, positive, print_table, rounded, save
 from .scenarios import FIRST_SEED, SCENARIOS, draw, score
-
-MOST_GROWTH = 12
-MOST_BYTES = 2 * 2**30
 
 
 def largest_array(estimator: str, n: int, p: int) -> list[int]:
@@ -44,16 +41,15 @@ def report(results: dict) -> None:
             growth = ""
             if result is pair[1] and "warm" in pair[0]:
                 ratio = result["warm"] / pair[0]["warm"]
-                growth = f"{rounded(ratio)}× ({verdict(ratio <= MOST_GROWTH)})"
-            memory = f"{contenders.memory(result)} ({verdict(result['peak_bytes'] < MOST_BYTES)})"
+                growth = f"{rounded(ratio)}×"
+            memory = contenders.memory(result)
             error = rounded(result["error"])
             error += f" (status {result['status']})" if result["status"] else ""
             times = [duration(result["first"]), duration(result["warm"])]
             largest = "×".join(map(str, result["largest"]))
             rows.append([shape, *times, growth, memory, largest, error])
             notes[f"`{result['estimator']}`, {result['platform']}."] = None
-    header = ["n×p", "First call", "Warm", f"Growth (goal {MOST_GROWTH}×)"]
-    header += [f"Peak memory (goal {MOST_BYTES >> 30} GiB)", "Largest array", "Test RMSE"]
+    header = ["n×p", "First call", "Warm", "Growth", "Peak memory", "Largest array", "Test RMSE"]
     note = "The data follow Scenario 4. The largest array is read from the program before fusion."
     print_table("Wide and tall data", header, rows, " ".join([note, *notes]))
 

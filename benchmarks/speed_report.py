@@ -6,11 +6,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from .contenders import absence, memory
-from .reporting import duration, print_table, rounded, save_figure, verdict
+from .reporting import duration, print_table, rounded, save_figure
 
 CONTENDERS = ("jaxmm", "jaxmm-2-cores", "mmlasso", "pense", "sparseLTS", "LassoCV")
-GOALS = {("mmlasso",): 50, ("pense", "sparseLTS"): 3}  # least speed-up over the faster of these
-MEAN_GOAL = 100
+PEERS = (("mmlasso",), ("pense", "sparseLTS"))  # of each group, the faster counts
 
 
 def case_label(case: str) -> str:
@@ -31,27 +30,27 @@ def speedup(row: dict, peers: tuple[str, ...]) -> tuple[float, bool] | None:
     return warm(fastest) / ours["warm"], "limit" in fastest
 
 
-def speedup_cell(ratio: float, bound: bool, goal: float) -> str:
-    outcome = "unknown" if bound and ratio < goal else verdict(ratio >= goal)
-    return f"{'> ' * bound}{rounded(ratio)}× ({outcome})"
+def speedup_cell(ratio: float, bound: bool) -> str:
+    return f"{'> ' * bound}{rounded(ratio)}×"
 
 
 def print_speedups(results: dict) -> None:
     rows, over_mmlasso = [], []
     for case, row in results.items():
-        found = {peers: speedup(row, peers) for peers in GOALS}
+        found = {peers: speedup(row, peers) for peers in PEERS}
         if any(found.values()):
-            cells = [speedup_cell(*found[p], GOALS[p]) if found[p] else "" for p in GOALS]
-            rows.append([case_label(case), duration(row["jaxmm"]["warm"]), *cells])
+            cells = [speedup_cell(*found[p]) if found[p] else "" for p in PEERS]
+            times = [duration(row["jaxmm"][call]) for call in ("first", "warm")]
+            rows.append([case_label(case), *times, *cells])
         if found["mmlasso",]:
             over_mmlasso.append(found["mmlasso",])
     if over_mmlasso:
         ratios, bounds = zip(*over_mmlasso, strict=True)
-        cell = speedup_cell(statistics.geometric_mean(ratios), any(bounds), MEAN_GOAL)
-        rows.append([f"Geometric mean of {len(ratios)} (goal {MEAN_GOAL}×)", "", cell, ""])
+        cell = speedup_cell(statistics.geometric_mean(ratios), any(bounds))
+        rows.append([f"Geometric mean of {len(ratios)}", "", "", cell, ""])
     if rows:
-        goals = [f"Against {' and '.join(peers)} (goal {goal}×)" for peers, goal in GOALS.items()]
-        print_table("Warm speed-up on one core", ["Case", "jaxmm", *goals], rows)
+        against = [f"Warm, against {' and '.join(peers)}" for peers in PEERS]
+        print_table("Speed-up on one core", ["Case", "First call ever", "Warm", *against], rows)
 
 
 def detail_cells(result: dict) -> list:
