@@ -107,7 +107,8 @@ def _best_trial(objective: Objective, trials: Array) -> tuple[Array, Array, Arra
     # still tells them apart.
     change = jnp.where(jnp.abs(change) <= rounding, (penalty_rise - loss_fall) / 2, change)[:-1, 0]
     # A Hessian that is not positive definite leaves NaN in its trials.
-    best = jnp.argmin(jnp.where(jnp.isfinite(change + size[:-1, 0]), change, jnp.inf))
+    sound = jnp.isfinite(change + size[:-1, 0]) & jnp.all(jnp.isfinite(trials[:-1]), axis=1)
+    best = jnp.where(jnp.any(sound), jnp.argmin(jnp.where(sound, change, jnp.inf)), len(sound))
     coefs, r, local = jax.tree.map(lambda x: pick(x, best), (trials, r, local))
     return best, coefs, r, local
 
