@@ -24,7 +24,7 @@ from jaxmm._options import Options
 from jaxmm._saving import load, save
 from jaxmm._status import FitWarning, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CleanedCells",

@@ -1,4 +1,4 @@
-"""What users of jaxmm 0.1.0 wrote and saved keeps working. Never regenerate these files."""
+"""What users of each release wrote and saved keeps working. Never regenerate these files."""
 
 import dataclasses
 import inspect
@@ -19,19 +19,26 @@ from jaxmm._many.results import Results
 from tests.test_many_support import assert_identical, launched, pick, record_chunks
 
 RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.1.0"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
-DATA = dict(np.load(RELEASED / "data.npz"))
+SECOND = RELEASED.with_name("0.2.0")
+INTERFACES = {r.name: json.loads((r / "interface.json").read_text()) for r in (RELEASED, SECOND)}
+CALLS = {
+    f"{version} {name}": (name, parameters)
+    for version, interface in INTERFACES.items()
+    for name, parameters in (interface["signatures"] | interface.get("methods", {})).items()
+}
+DATA, SECOND_DATA = (dict(np.load(release / "data.npz")) for release in (RELEASED, SECOND))
 X, y = DATA["X"], DATA["y"]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fits need a look:jaxmm.FitWarning")
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_released_calls_still_bind(name):
-    found, released = pkgutil.resolve_name(name), INTERFACE["signatures"][name]
+@pytest.mark.parametrize(("name", "released"), CALLS.values(), ids=CALLS)
+def test_released_calls_still_bind(name, released):
+    found = pkgutil.resolve_name(name)
     if released is None:
         return
-    now = inspect.signature(found).parameters
+    released = [parameter for parameter in released if parameter[0] != "self"]
+    now = {key: p for key, p in inspect.signature(found).parameters.items() if key != "self"}
     kept = [[p.name, p.kind.name] for p in now.values() if p.name in dict(released)]
     assert sorted(kept) == sorted(released)
     positional = [key for key, kind in released if kind == "POSITIONAL_OR_KEYWORD"]
@@ -39,22 +46,30 @@ def test_released_calls_still_bind(name):
     assert all(now[key].default is not inspect.Parameter.empty for key in now - dict(kept).keys())
 
 
-def test_fields_and_statuses_keep_their_places():
-    fit, released = jaxmm.load(RELEASED / "batch.npz"), INTERFACE["fields"]
+@pytest.mark.parametrize("interface", INTERFACES.values(), ids=INTERFACES)
+def test_fields_statuses_and_doubts_keep_their_places(interface):
+    fit, released = jaxmm.load(RELEASED / "batch.npz"), interface["fields"]
     assert [field.name for field in dataclasses.fields(fit)][: len(released)] == released
     rebuilt = jaxmm.Fit(*(getattr(fit, name) for name in released))
     assert "SUCCESS" in pick(rebuilt, 2).summary()
-    assert INTERFACE["statuses"].items() <= jaxmm.Status.__members__.items()
+    assert interface["statuses"].items() <= jaxmm.Status.__members__.items()
+    assert interface.get("doubts", {}).items() <= Doubt.__members__.items()
+
+
+def open_whole(path):
+    """What `load` gives, once it is seen to hold every array of the file bit for bit."""
+    loaded = jaxmm.load(path)
+    leaves = jax.tree.leaves_with_path(loaded)
+    arrays = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+    with np.load(path) as archive:
+        stored = {key: x for key, x in archive.items() if key != "header"}
+    assert_identical({key: arrays[key] for key in stored}, stored)
+    return loaded
 
 
 @pytest.mark.parametrize(("name", "rows"), [("single", X[0]), ("batch", X)])
 def test_saved_fits_open_whole_and_are_unchecked(name, rows, tmp_path):
-    fit = jaxmm.load(RELEASED / f"{name}.npz")
-    leaves = jax.tree.leaves_with_path(fit)
-    arrays = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
-    with np.load(RELEASED / f"{name}.npz") as archive:
-        stored = {key: x for key, x in archive.items() if key != "header"}
-    assert_identical({key: arrays[key] for key in stored}, stored)
+    fit = open_whole(RELEASED / f"{name}.npz")
     np.testing.assert_allclose(fit.predict(rows), DATA[name], rtol=1e-12)
     assert_identical(fit.doubts, np.full(fit.status.shape, Doubt.UNCHECKED, np.int32))
     assert "UNCHECKED" in fit.summary()
@@ -162,3 +177,43 @@ def test_a_checkpoint_of_the_users_function_resumes(tmp_path):
     estimator = jaxmm.mm_ridge
     with pytest.raises(ValueError, match="holds fits of mm_lasso, not of mm_ridge"):
         jaxmm.fit_many(strict_lasso, X[:2], y[:2], checkpoint=folder)
+
+
+def test_fits_of_the_second_release_open_whole_and_say_the_same():
+    single, batch = (open_whole(SECOND / f"{name}.npz") for name in ("single", "batch"))
+    rows = SECOND_DATA["X"]
+    np.testing.assert_allclose(single.predict(rows[0]), SECOND_DATA["single"], rtol=1e-12)
+    np.testing.assert_allclose(batch.predict(rows), SECOND_DATA["batch"], rtol=1e-12)
+    intervals = single.prediction_intervals(rows[0], 0.9)
+    np.testing.assert_allclose(intervals, SECOND_DATA["intervals"], rtol=1e-12)
+    np.testing.assert_array_equal(single.outside(3 * rows[0]), SECOND_DATA["outside"])
+    assert single.feature_names[0] == "1100" and single.pilot.estimator == "mm_lasso"
+
+
+def test_a_cleaner_of_the_second_release_opens_whole_and_cleans_the_same():
+    cleaned = open_whole(SECOND / "cleaner.npz").apply(SECOND_DATA["spiked"])
+    assert np.any(cleaned != SECOND_DATA["spiked"])
+    np.testing.assert_allclose(cleaned, SECOND_DATA["cleaned"], atol=1e-4)
+
+
+def test_pickles_of_the_second_release_open():
+    objects = pickle.loads((SECOND / "objects.pickle").read_bytes())
+    assert_identical(objects["fit"], jaxmm.load(SECOND / "single.npz"))
+    assert objects["options"] == jaxmm.Options(prefer="most_rows")
+    assert hash(objects["options"]) == hash(jaxmm.Options(prefer="most_rows"))
+    model, rows, responses = objects["regressor"], SECOND_DATA["X"][0], SECOND_DATA["y"][0]
+    np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], rtol=1e-12)
+    model.set_params(options=objects["options"]).fit(rows, responses)
+    np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], atol=0.3)
+
+
+def test_a_checkpoint_of_the_second_release_is_resumed_and_extended(tmp_path, monkeypatch):
+    folder = shutil.copytree(SECOND / "checkpoint", tmp_path / "run")
+    (kept, lost), chunks = sorted(folder.iterdir()), record_chunks(monkeypatch)
+    saved = jaxmm.load(lost)
+    lost.unlink()
+    with pytest.warns(jaxmm.FitWarning, match="3 of the fits .* came from jaxmm 0.2.0"):
+        fits = jaxmm.fit_many(jaxmm.mm_lasso, SECOND_DATA["X"], SECOND_DATA["y"], checkpoint=folder)
+    assert launched(chunks) == [3, 4, 5]
+    assert_identical(pick(fits, slice(3)), jaxmm.load(kept))
+    np.testing.assert_allclose(fits.coef[3:], saved.coef, atol=0.02)
