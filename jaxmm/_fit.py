@@ -1,11 +1,9 @@
 """The result of every estimator."""
 
 import dataclasses
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -143,14 +141,7 @@ class Fit:
 
     def confidence_intervals(self, level: float = 0.95) -> Array:
         """(p, 2): normal intervals for `coef`, which take the selected columns as given."""
-        if self.standard_errors is None:
-            raise ValueError(
-                f"{self.estimator} has no standard errors, since its penalty biases it. Use"
-                " adaptive_mm_lasso, mm_bridge with q < 1, or mm_regression."
-            )
-        _predicting.check_level(level)
-        margin = NormalDist().inv_cdf((1 + level) / 2) * self.standard_errors
-        return jnp.stack([self.coef - margin, self.coef + margin], axis=-1)
+        return _predicting.confidence_intervals(self, level)
 
     def summary(self) -> str:
         """A report: λ, the scale, the terms, the flagged rows, convergence and doubts."""

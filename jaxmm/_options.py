@@ -19,7 +19,7 @@ _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """How a fit is computed. Pass one as `options=`; only `scale_from`, `grid`, `n_lams`,
-    `cv_loss`, `n_starts`, `rho` and `rank_by` shape the compiled program.
+    `cv_loss`, `n_starts`, `rho` and `rank_by` shape the program.
 
     Attributes:
         rho: the ρ of the MM- and S-objectives, with robustbase's shapes and its meaning of `c1`.
@@ -48,6 +48,9 @@ class Options:
         max_passes: limit on the passes over the grid, each at a better scale.
         max_steps: limit on the solver steps in a pass.
         max_newton_steps: limit on the Newton steps that finish the returned fit.
+        compile: True runs an eager call through XLA, which pays in a long loop. False runs it
+            with NumPy, which answers at once. None follows the environment variable
+            `JAXMM_COMPILE`. Traced calls and accelerators always compile.
     """
 
     scale_from: Literal["out_of_fold", "s_ridge"] = "out_of_fold"
@@ -68,6 +71,7 @@ class Options:
     covariance: Literal["sandwich", "paper"] = "sandwich"
     rho: Literal["bisquare", "optimal", "hampel", "lqq"] = "bisquare"
     rank_by: Literal["robustness", "objective"] = "robustness"
+    compile: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -87,6 +91,7 @@ class Options:
             self._require(name, isinstance(value, numbers.Real) and float(value) > 0, "positive")
         self._require("breakdown", self.breakdown <= 0.5, "at most 0.5")
         self._require("exchange", isinstance(self.exchange, bool), "True or False")
+        self._require("compile", isinstance(self.compile, bool | None), "True, False or None")
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:

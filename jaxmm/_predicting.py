@@ -1,7 +1,7 @@
 """What a Fit says of new rows: by JAX for JAX's arrays, and otherwise by NumPy in float64."""
 
-import functools
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +14,7 @@ from jaxmm._doubts import Doubt
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place
 from jaxmm._inputs.data import check_finite, check_new_rows
 from jaxmm._inputs.labels import check_rows
+from jaxmm._programs.eager import jit_if_needed
 from jaxmm._status import FitWarning
 from jaxmm._warning import warn
 
@@ -42,14 +43,28 @@ def prediction_intervals(fit: "Fit", X: Any, level: float, noise: Any) -> Any:
     X = _checked(fit, X)
     noise = _check_noise(fit, noise, X.shape[:-1])
     by_row = fit.held_out_residuals, fit.mask, fit.outliers, fit.scale, fit.sample_weight, fit.noise
-    limits = _for_rows(_limits, fit, X, (fit.coef, fit.anchor.y, by_row), noise, level=level)
-    return limits if X.ndim == 1 else limits.swapaxes(-1, -2)
+    return _for_rows(_limits, fit, X, (fit.coef, fit.anchor.y, by_row), noise, axis=-2, level=level)
 
 
 def outside(fit: "Fit", X: Any) -> Any:
     _require_stored(fit, fit.domain, "record of where its training rows lie")
     X = check_new_rows(X, fit.coef.shape, fit.feature_names)
     return _for_rows(_outside, fit, X, (fit.domain, fit.coef))
+
+
+def confidence_intervals(fit: "Fit", level: float) -> Array:
+    if fit.standard_errors is None:
+        raise ValueError(
+            f"{fit.estimator} has no standard errors, since its penalty biases it. Use"
+            " adaptive_mm_lasso, mm_bridge with q < 1, or mm_regression."
+        )
+    check_level(level)
+    return _around(NormalDist().inv_cdf((1 + level) / 2), fit.coef, fit.standard_errors)
+
+
+@jit_if_needed(n_static=1)
+def _around(multiple: float, centres: Array, errors: Array) -> Array:
+    return jnp.stack([centres - multiple * errors, centres + multiple * errors], axis=-1)
 
 
 def check_level(level: float) -> None:
@@ -75,11 +90,12 @@ def _require_stored(fit: "Fit", stored: Any, what: str) -> None:
 
 def _checked(fit: "Fit", X: Any) -> Any:
     X = check_new_rows(X, fit.coef.shape, fit.feature_names)
-    rows = X[None] if X.ndim == 1 else X
-    cure = f"Drop that row, or fill the cell in {_FILL_IN}"
+    if is_traced(X):
+        return X
+    rows, cure = np.atleast_2d(on_host(X)), f"Drop that row, or fill the cell in {_FILL_IN}"
     check_finite(rows, "X", None, fit.feature_names, cure, for_fitting=False)
-    if fit.domain is not None and rows.size and not is_traced((rows, fit.domain)):
-        _warn_of_absurd_cells(fit, on_host(rows))
+    if fit.domain is not None and rows.size and not is_traced(fit.domain):
+        _warn_of_absurd_cells(fit, rows)
     return X
 
 
@@ -117,26 +133,28 @@ def _check_noise(fit: "Fit", noise: Any, shape: tuple[int, ...]) -> Any:
     return noise
 
 
-def _for_rows(rule: Callable, fit: "Fit", X: Any, parts: Any, *others: Any, **static: Any) -> Any:
-    """`rule(xp, X less the anchor, *parts, *others)`, whose last axis runs over the rows."""
-    rows = X[None] if X.ndim == 1 else X
+def _for_rows(
+    rule: Callable, fit: "Fit", X: Any, parts: Any, *others: Any, axis: int = -1, **static: Any
+) -> Any:
+    """`rule(xp, X less the anchor, *parts, *others)`, whose `axis` runs over the rows."""
     if isinstance(X, Array) or is_traced((fit.coef, parts, others)):
-        result = _on_device(rule, tuple(static.items()), rows, fit.anchor.x, parts, others)
-    else:
-        anchor, parts, others = jax.tree.map(_widened, (fit.anchor.x, parts, others))
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            result = rule(np, rows - anchor.sum(axis=-2, keepdims=True), *parts, *others, **static)
-    return result[..., 0] if X.ndim == 1 else result
+        return _on_device(rule, axis, tuple(static.items()), X, fit.anchor.x, parts, others)
+    anchor, parts, others = jax.tree.map(_widened, (fit.anchor.x, parts, others))
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        rows = np.atleast_2d(X) - anchor.sum(axis=-2, keepdims=True)
+        result = rule(np, rows, *parts, *others, **static)
+    return result.squeeze(axis) if X.ndim == 1 else result
 
 
 def _widened(x: Any) -> np.ndarray:
     return on_host(x) if x.dtype == bool else on_host(x).astype(np.float64)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit_if_needed(n_static=3)
 def _on_device(
-    rule: Callable, static: tuple, rows: Array, anchor: Array, parts: Any, others: Any
+    rule: Callable, axis: int, static: tuple, X: Array, anchor: Array, parts: Any, others: Any
 ) -> Array:
+    rows = jnp.atleast_2d(X)
     extra = max(rows.ndim - anchor.ndim, 0)
     anchor, parts = jax.tree.map(lambda x: lax.expand_dims(x, range(extra)), (anchor, parts))
     rows = lax.broadcast_to_rank(rows.astype(anchor.dtype), anchor.ndim)
@@ -147,7 +165,8 @@ def _on_device(
     for term in range(3):
         rows = lax.optimization_barrier(rows - anchor[..., term, None, :])
     with jax.default_matmul_precision("highest"):
-        return rule(jnp, rows, *parts, *others, **dict(static))
+        result = rule(jnp, rows, *parts, *others, **dict(static))
+    return result.squeeze(axis) if X.ndim == 1 else result
 
 
 def _predictions(xp: Any, rows: Any, coef: Any, level: Any) -> Any:
@@ -155,7 +174,7 @@ def _predictions(xp: Any, rows: Any, coef: Any, level: Any) -> Any:
 
 
 def _limits(xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, noise: Any, *, level: float) -> Any:
-    """(..., 2, m)."""
+    """(..., m, 2)."""
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
@@ -163,7 +182,7 @@ def _limits(xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, noise: Any, *, l
     weights = xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
     margin = _intervals.margin(xp, errors, weights, level) * (1 if noise is None else noise)
     centre = _predictions(xp, rows, coef, y)
-    return xp.stack([centre - margin, centre + margin], axis=-2)
+    return xp.stack([centre - margin, centre + margin], axis=-1)
 
 
 def _outside(xp: Any, rows: Any, domain: _domain.Domain, coef: Any) -> Any:

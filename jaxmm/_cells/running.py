@@ -1,4 +1,4 @@
-"""From checked arrays to the compiled cleaning and back.
+"""From checked arrays to the cleaning and back.
 
 An eager call pads to a bucket and shares the fits' cache of programs. It takes offsets off and puts
 the replacements in on the host, so that no good cell is ever rounded.
@@ -18,16 +18,16 @@ from jaxmm._cells.repairing import Relations
 from jaxmm._inputs.arrays import AnyArray, on_host
 from jaxmm._inputs.padding import grown
 from jaxmm._inputs.precision import centre, check_range, working_dtype
-from jaxmm._programs import cache
+from jaxmm._programs import costs, eager, notice
 from jaxmm._programs.buckets import bucket
-from jaxmm._programs.calling import device_of, is_plain
+from jaxmm._programs.eager import device_of, is_plain, jax_arrays
 
 _LARGEST_CUTOFF = 1e12  # as good as infinity, but 0 times it is 0
 
 
 def learn(X: AnyArray, mask: AnyArray, cutoff: AnyArray) -> tuple[Any, Relations]:
     """The centres and the relations of the columns."""
-    dtype, arrays = working_dtype(X), _jax_arrays((X, mask, cutoff))
+    dtype, arrays = working_dtype(X), jax_arrays((X, mask, cutoff))
     if not is_plain(arrays):
         return _learn_traced(centre(X, dtype, None, shift=False).values, mask, cutoff)
     X, mask, device = on_host(X), on_host(mask), device_of(arrays)
@@ -52,7 +52,7 @@ def clean(
     if not jnp.issubdtype(X.dtype, jnp.floating):
         rows = rows.astype(centres.dtype if isinstance(X, Array) else np.float64)
     mask = np.ones(rows.shape[-2], bool) if mask is None else mask
-    arrays = _jax_arrays((centres, relations, rows, mask))
+    arrays = jax_arrays((centres, relations, rows, mask))
     if is_plain(arrays):
         device = device_of(arrays)
         results = _clean_each(device, *jax.device_get((centres, relations, rows, mask)))
@@ -90,9 +90,8 @@ def _repair(
 
 
 def _run(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-    arguments = jax.device_put(arguments, device)
-    program = cache.program(function, (), arguments, tuple(arguments[1].devices()))
-    return jax.device_get(program(*arguments))
+    seconds = costs.of_cells(max(x.size for x in jax.tree.leaves(arguments)))
+    return eager.run(function, (), arguments, device, compiled=costs.wants_compiler(None, seconds))
 
 
 def _broadcast(xp: Any, centres: Any, relations: Relations, X: Any) -> tuple[Any, Relations, Any]:
@@ -105,11 +104,7 @@ def _broadcast(xp: Any, centres: Any, relations: Relations, X: Any) -> tuple[Any
     return centres, relations, xp.broadcast_to(X, batch + X.shape[-2:])
 
 
-def _jax_arrays(tree: Any) -> list[Array]:
-    return [x for x in jax.tree.leaves(tree) if isinstance(x, Array)]
-
-
-@jax.jit
+@notice.announced_jit
 def _learn_traced(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
     cutoff = jnp.minimum(cutoff.astype(X.dtype), _LARGEST_CUTOFF)
     medians, relations = learning.learn(*lax.stop_gradient((X, mask, cutoff)))
@@ -117,7 +112,7 @@ def _learn_traced(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relation
     return jnp.stack([medians, jnp.zeros_like(medians)]), relations
 
 
-@jax.jit
+@notice.announced_jit
 def _clean_traced(
     centres: Array, relations: Relations, X: Array, mask: Array
 ) -> tuple[Array, Array]:

@@ -259,8 +259,9 @@ def mm_elastic_net(
     """
     l1_ratio = models.check_l1_ratio(l1_ratio)
     model = models.elastic_net("mm_elastic_net", "mm", l1_ratio)
+    constant = l1_ratio if model.mixed else None
     return estimate(
-        model, X, y, constant=l1_ratio, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
+        model, X, y, constant=constant, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
         scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
         positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
         noise=noise, options=options,

@@ -142,8 +142,9 @@ def s_elastic_net(
     """
     l1_ratio = models.check_l1_ratio(l1_ratio)
     model = models.elastic_net("s_elastic_net", "s", l1_ratio)
+    constant = l1_ratio if model.mixed else None
     return estimate(
-        model, X, y, constant=l1_ratio, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
+        model, X, y, constant=constant, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
         init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
         penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
         options=options,

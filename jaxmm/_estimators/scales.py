@@ -1,6 +1,5 @@
 """The public robust scales."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.precision import centre, working_dtype
+from jaxmm._programs.eager import jit_if_needed
 
 
 def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:
@@ -27,7 +27,7 @@ def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:
     """
     if not 0 < breakdown <= 0.5:
         raise ValueError(f"breakdown must lie in (0, 0.5], not be {breakdown!r}.")
-    return _m_scale(_check(r), float(breakdown))
+    return _m_scale(float(breakdown), _check(r))
 
 
 def tau_scale(r: ArrayLike, *, center: bool = True) -> Array:
@@ -39,7 +39,7 @@ def tau_scale(r: ArrayLike, *, center: bool = True) -> Array:
             normal (robustbase's `scaleTau2`). False gives s₀ √mean(min((r/s₀)², 9)) with
             s₀ = median |r|, which also sees bias (the cross-validation loss of mmlasso).
     """
-    return _tau_scale(_check(r), bool(center))
+    return _tau_scale(bool(center), _check(r))
 
 
 def _check(r: ArrayLike) -> Array:
@@ -50,14 +50,14 @@ def _check(r: ArrayLike) -> Array:
     return jax.device_put(centre(r, working_dtype(r), None, shift=False).values)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _m_scale(r: Array, breakdown: float) -> Array:
+@jit_if_needed(n_static=1)
+def _m_scale(breakdown: float, r: Array) -> Array:
     c = BISQUARE.for_breakdown(breakdown)
     return _of_finite(lambda r, mask: scales.m_scale(r, mask, breakdown, c), r)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _tau_scale(r: Array, center: bool) -> Array:
+@jit_if_needed(n_static=1)
+def _tau_scale(center: bool, r: Array) -> Array:
     return _of_finite(scales.tau_maronna_zamar if center else scales.tau_about_zero, r)
 
 

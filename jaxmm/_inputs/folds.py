@@ -46,7 +46,13 @@ def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tu
         require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
         return TRACED_FOLDS, labels.astype(jnp.int32)
     codes = np.stack([_check_split(split, rows) for split in np.atleast_2d(labels)])
-    return int(codes.max()) + 1, codes if repeats > 1 else codes[0]
+    return _room_for(labels, int(codes.max()) + 1), codes if repeats > 1 else codes[0]
+
+
+def _room_for(labels: np.ndarray, in_use: int) -> int:
+    """The folds to make room for. One that a mask has emptied costs less than another program."""
+    named = max(label_codes(x, np.ones(len(x), bool)).max() + 1 for x in np.atleast_2d(labels))
+    return int(named) if named == in_use + 1 else in_use
 
 
 def check_repeats(repeats: Any) -> int:

@@ -25,6 +25,14 @@ def as_keys(key: Any) -> Any:
     raise ValueError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
 
 
+def key_from_seed(seed: int) -> jax.Array:
+    """`jax.random.key(seed)` for a seed below 2³², without the program that it would compile."""
+    settings = jax.config.values
+    if settings["jax_default_prng_impl"] != "threefry2x32" or settings["jax_random_seed_offset"]:
+        return jax.random.key(seed)
+    return as_keys(np.array([0, seed], np.uint32))
+
+
 def check_key(key: Any) -> Any:
     """One typed key, or None."""
     typed = as_keys(key)

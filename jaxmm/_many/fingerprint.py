@@ -106,7 +106,7 @@ def take_fingerprint(job: Job) -> Fingerprint:
     if call.code is not None:
         entries[_PROGRAM] = call.code
     # Leaving a keyword out is the same as passing its default.
-    defaults = keywords.defaults(call)
+    defaults = keywords.defaults(call.estimator)
     entries |= _describe(defaults | call.keywords)
     entries |= {name: _digest([x]) for name, x in data.shared.items()}
     entries |= {name: _digest(stack) for name, stack in data.varying.items()}

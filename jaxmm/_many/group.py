@@ -15,7 +15,7 @@ from jaxmm._inputs import padding
 from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.results import take
-from jaxmm._programs import lapack
+from jaxmm._programs import cache, eager, lapack
 
 Chunk = tuple[np.ndarray, Fit]  # the indices of some data sets, and their fits
 
@@ -27,6 +27,21 @@ class Group:
     indices: np.ndarray
     length: int  # of the longest data set
     shape: padding.Shape  # of X in the program
+
+    def uncompiled(self) -> Callable[..., Fit] | None:
+        """The program that fits one data set without XLA, if there is one."""
+        call, arguments = self.job.call, self._arguments(self.indices[:1])
+        return cache.uncompiled(program.fit_one, (call,), arguments, on_disk=call.is_ours)
+
+    def in_turn(self, fit_one: Callable[..., Fit]) -> Iterator[Chunk]:
+        """One data set after another. Threads would wait for Python's lock, and delay Ctrl-C."""
+        for [indices] in planning.deal(self.indices, 1, 1, 1):
+            fit = eager.evaluate(fit_one, *self._arguments(indices))
+            yield indices, self._trimmed(jax.tree.map(lambda x: x[None], fit))
+
+    def _arguments(self, indices: np.ndarray) -> tuple[Any, ...]:
+        """Those of `fit_one` for a single index, in the types that JAX would give them."""
+        return jax.device_put((self._shared, *take(self._varying(indices), 0)))
 
     def plan(self, budget: float | None) -> memory.Plan:
         """Compile. All hosts take the least of their budgets, and so come to the same plan."""

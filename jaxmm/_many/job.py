@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxmm._inputs import padding
-from jaxmm._inputs.arrays import is_traced
+from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.folds import CountedFolds, check_folds, label_codes
+from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.precision import centre, centre_intercept, check_range
 from jaxmm._inputs.weights import check_by_row, without_weightless
 from jaxmm._many import alignment, datasets, fold_labels, keywords
@@ -28,6 +29,7 @@ class Job:
     data: DataSets
     shared_keywords: Arrays
     varying_keywords: Arrays
+    compile: bool | None
 
     @property
     def shares_design(self) -> bool:
@@ -50,6 +52,8 @@ class Job:
         arrays |= self._rounded({name: data.shared[name] for name in data.shared.keys() & _NUMBERS})
         if self.shares_design:
             arrays["mask"] = data.rows(0)
+        if self.call.is_ours and "key" not in self.shared_keywords | self.varying_keywords:
+            arrays["key"] = on_host(jax.random.key_data(key_from_seed(0)))
         if self.call.is_ours and "folds" in data.shared:
             rows = data.rows_in_use()
             arrays["folds"] = CountedFolds(*check_folds(data.shared["folds"], 1, len(rows), rows))
@@ -109,6 +113,7 @@ def make_job(
         raise ValueError(
             "fit_many runs on the host, so it cannot be traced. Use jax.vmap inside jit or grad."
         )
+    compile = keywords.take_compile(given)
     by_row = {"mask": given.pop("mask", None)}
     for name in sorted(_NUMBERS & given.keys()):
         # A function of the user's may mean something else by the name, so it gets arrays whole.
@@ -124,7 +129,7 @@ def make_job(
     if "folds" in data.shared and not call.is_ours:
         constant = fold_labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
-    return Job(call, data, shared, varying)
+    return Job(call, data, shared, varying, compile)
 
 
 def _check_shared_numbers(data: DataSets) -> None:

@@ -14,7 +14,8 @@ from jaxmm._fit import Fit
 from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.checks import check_start
 from jaxmm._inputs.column_groups import check_column_groups
-from jaxmm._inputs.keys import as_keys
+from jaxmm._inputs.keys import as_keys, key_from_seed
+from jaxmm._options import Options
 
 # These may be traced, so a new value compiles nothing, and each data set may have its own.
 _NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
@@ -50,10 +51,14 @@ class Call:
     def is_penalised(self) -> bool:
         return "lam" in inspect.signature(self.estimator).parameters
 
-    def __call__(self, X: Any, y: Any, **arrays: Any) -> Fit:
+    def with_keywords(self, arrays: dict[str, Any]) -> dict[str, Any]:
+        """All the keywords, as the estimator takes them."""
         if "key" in arrays:
-            arrays["key"] = jax.random.wrap_key_data(arrays["key"], impl=self.key_impl)
-        fit = self.estimator(X, y, **self.keywords, **arrays)
+            arrays = arrays | {"key": jax.random.wrap_key_data(arrays["key"], impl=self.key_impl)}
+        return self.keywords | arrays
+
+    def __call__(self, X: Any, y: Any, **arrays: Any) -> Fit:
+        fit = self.estimator(X, y, **self.with_keywords(arrays))
         if not isinstance(fit, Fit):
             raise ValueError(f"estimator must return a jaxmm.Fit, not {type(fit).__name__}.")
         return fit
@@ -75,6 +80,14 @@ def unwrap(estimator: Any, keywords: dict[str, Any]) -> tuple[Callable[..., Fit]
     while isinstance(estimator, functools.partial) and not estimator.args:
         estimator, keywords = estimator.func, estimator.keywords | keywords
     return _hashable(estimator, "estimator"), dict(keywords)
+
+
+def take_compile(keywords: dict[str, Any]) -> bool | None:
+    """Remove `Options.compile`, which is no part of a program or of a checkpoint's job."""
+    if not isinstance(options := keywords.get("options"), Options):
+        return None
+    keywords["options"] = dataclasses.replace(options, compile=None)
+    return options.compile
 
 
 def split(
@@ -106,6 +119,10 @@ def split(
             static[name] = value.item() if is_array else _hashable(value, name)
     varying = {name: _as_arrays(value, name) for name, value in each.items()}
     key = as_keys(each.get("key", keywords.get("key")))
+    if is_ours(estimator):  # a default that is spelt out must not call for another program
+        usual = defaults(estimator) | {"options": Options()}
+        static = {k: x for k, x in static.items() if not _is_same(x, usual.get(k, ...))}
+        key = key_from_seed(0) if key is None else key
     call = Call(
         estimator,
         tuple((name, static[name], type(static[name])) for name in sorted(static)),
@@ -130,10 +147,14 @@ def is_count(folds: Any) -> bool:
     return isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0
 
 
-def defaults(call: Call) -> dict[str, Any]:
+def defaults(estimator: Callable[..., Fit]) -> dict[str, Any]:
     """The values of the keywords that a call may leave out."""
-    parameters = inspect.signature(call.estimator).parameters.values()
+    parameters = inspect.signature(estimator).parameters.values()
     return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def _as_arrays(value: Any, name: str) -> Any:

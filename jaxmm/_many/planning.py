@@ -8,9 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
+from jaxmm._fitting.request import Settings
 from jaxmm._inputs.padding import Shape
 from jaxmm._many.job import Job
-from jaxmm._programs import lapack
+from jaxmm._programs import costs, eager, lapack
 from jaxmm._programs.buckets import bucket
 from jaxmm._programs.environment import usable_cores
 
@@ -22,6 +23,15 @@ _CPU_CHUNK, _CPU_CHUNK_CELLS = 16, 2**17
 _CPU_CHUNK_SHARING = 8
 # In lockstep a chunk takes as many steps as its slowest data set, and shows no progress meanwhile.
 _LOCKSTEP_CHUNK = 1024
+
+
+def wants_compiler(job: Job, mesh: Mesh, settings: Settings | None) -> bool:
+    """By the whole job, and not by what a checkpoint leaves of it, so that a rerun repeats."""
+    lengths, counts = np.unique(job.data.lengths, return_counts=True)
+    each = [costs.of_fit((n, job.data.n_columns), settings) for n in lengths.tolist()]
+    wanted = costs.wants_compiler(job.compile, float(counts @ each))
+    is_local_cpu = mesh.devices[0].platform == "cpu" and not mesh.is_multi_process
+    return wanted or not (is_local_cpu and eager.is_plain([]))
 
 
 def padded_lengths(

@@ -1,4 +1,4 @@
-"""The compiled computation: `vmap` on each device, and `shard_map` over the devices."""
+"""The computation. Compiled, it is `vmap` on each device, and `shard_map` over the devices."""
 
 import functools
 from collections.abc import Sequence
@@ -11,10 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
 from jaxmm._fit import Fit
+from jaxmm._fitting.request import Settings
 from jaxmm._fitting.results import void_if_faulty
+from jaxmm._inputs import padding
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.keywords import Call
 from jaxmm._programs import cache
+from jaxmm._programs.calling import Unfitted
 
 _AXIS = "data_sets"
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
@@ -88,16 +91,34 @@ def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), arrays)
 
 
-def outline(job: Job, shared: Arrays, length: int) -> Fit:
-    """The shapes and types of the fit to one data set of `length` rows.
+def check(job: Job, shared: Arrays, length: int) -> Settings | None:
+    """Raise what a single call with `length` rows would. A function of the user's has no settings.
 
-    The shared keywords are concrete here, so the estimator checks them as in a single call.
+    The shared keywords are concrete here, so the estimator checks their values too.
     """
+    call, found = job.call, []
     keywords = {name: shared[name] for name in job.shared_keywords}
-    return jax.eval_shape(
-        lambda arrays: job.call(**keywords, **arrays),
-        {name: x for name, x in one_data_set(job, shared, length).items() if name not in keywords},
-    )
+
+    def attempt(X: Any, y: Any, **arrays: Any) -> None:
+        if call.is_ours:
+            found.append(call.estimator(Unfitted(X), y, **call.with_keywords(keywords | arrays)))
+        else:
+            call(X, y, **keywords, **arrays)
+
+    arrays = one_data_set(job, shared, length)
+    jax.eval_shape(attempt, **{name: x for name, x in arrays.items() if name not in keywords})
+    return found[0] if found else None
+
+
+def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Fit:
+    """A fit of zeros to `length` rows. It is traced at the padded `shape`, as its program is."""
+    arrays = one_data_set(job, shared, length)
+    if not job.call.is_ours:
+        keywords = {name: arrays.pop(name) for name in job.shared_keywords}
+        return jax.eval_shape(functools.partial(job.call, **keywords), **arrays)
+    traced = jax.eval_shape(functools.partial(job.call), **padding.pad(arrays, shape))
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced)
+    return padding.trim(zeros, (length, job.data.n_columns))
 
 
 def one_data_set(job: Job, shared: Arrays, length: int) -> Arrays:

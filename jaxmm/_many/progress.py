@@ -2,11 +2,11 @@
 
 import contextlib
 import importlib.util
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxmm import _extras
+from jaxmm._programs.notice import is_watched
 
 
 def is_wanted(progress: Any) -> bool:
@@ -14,7 +14,7 @@ def is_wanted(progress: Any) -> bool:
     if progress is not None and not isinstance(progress, bool):
         raise ValueError(f"progress must be True, False or None, not {progress!r}.")
     if progress is None:
-        return _is_watched() and importlib.util.find_spec("tqdm") is not None
+        return is_watched() and importlib.util.find_spec("tqdm") is not None
     if progress:
         _extras.require("tqdm", "tqdm", "progress=True")
     return progress
@@ -30,8 +30,3 @@ def progress_bar(shown: bool, name: str, done: int, total: int) -> Iterator[Call
 
     with tqdm(desc=name, initial=done, total=total, unit="fit") as bar:
         yield bar.update
-
-
-def _is_watched() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,5 +1,7 @@
 """The batched Fit, filled in on the host as the chunks arrive."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 from jax.tree_util import keystr
@@ -9,6 +11,7 @@ from jaxmm._status import Status
 from jaxmm._summary import doubted
 
 _MOST_LISTED = 5
+_T = TypeVar("_T")
 
 
 class Results:
@@ -32,8 +35,8 @@ class Results:
         self.done[indices] = True
 
 
-def take(fits: Fit, indices: np.ndarray) -> Fit:
-    return jax.tree.map(lambda x: x[indices], fits)
+def take(batch: _T, indices: np.ndarray | int) -> _T:
+    return jax.tree.map(lambda x: x[indices], batch)
 
 
 def describe_trouble(fits: Fit) -> str | None:

@@ -24,7 +24,14 @@ def run(
     show_progress: bool,
 ) -> Fit:
     shared, count = job.shared(), len(job.data)
-    outline = program.outline(job, shared, int(job.data.lengths.max()))
+    settings = program.check(job, shared, longest := int(job.data.lengths.max()))
+    compiled = planning.wants_compiler(job, mesh, settings)
+    lengths = _padded_lengths(job, shared)
+    shapes = {
+        length: planning.padded_shape(job, length, int(np.sum(lengths == length)))
+        for length in np.unique(lengths).tolist()
+    }
+    outline = program.outline(job, shared, longest, shapes[longest])
     results = Results(with_names(outline, job.data.feature_names), count)
     job = with_code_digest(job, shared)
     checkpoint = _resume(job, mesh, folder, results)
@@ -38,13 +45,15 @@ def run(
                     checkpoint.write_if_due()
                 advance(len(chunk[0]))
 
-            lengths = _padded_lengths(job, shared)
             for length in np.unique(lengths[~results.done]).tolist():
-                alike = lengths == length
-                shape = planning.padded_shape(job, length, int(alike.sum()))
-                group = Group(job, mesh, np.flatnonzero(alike & ~results.done), length, shape)
-                plan = group.plan(budget)
-                run_overlapped(group.tasks(plan), plan.threads, keep)
+                waiting = np.flatnonzero((lengths == length) & ~results.done)
+                group = Group(job, mesh, waiting, length, shapes[length])
+                if not compiled and (fit_one := group.uncompiled()):
+                    for chunk in group.in_turn(fit_one):
+                        keep(chunk)
+                else:
+                    plan = group.plan(budget)
+                    run_overlapped(group.tasks(plan), plan.threads, keep)
     finally:  # after Ctrl-C too
         if checkpoint:
             checkpoint.write()
@@ -80,7 +89,7 @@ def _padded_lengths(job: Job, shared: Arrays) -> np.ndarray:
     def is_allowed(length: int) -> bool:
         # Too few rows raise when they are the arrays' length, but set a status under a mask.
         try:
-            program.outline(job, shared, length)
+            program.check(job, shared, length)
         except ValueError:
             return False
         return True

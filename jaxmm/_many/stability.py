@@ -11,15 +11,16 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike, key_or_default
+from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
 from jaxmm._inputs.data import check_data
 from jaxmm._inputs.folds import check_groups
-from jaxmm._inputs.keys import check_key
+from jaxmm._inputs.keys import check_key, key_from_seed
 from jaxmm._inputs.labels import check_rows
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.keywords import unwrap
 from jaxmm._many.results import describe_trouble
+from jaxmm._programs.eager import jit_if_needed
 from jaxmm._status import Status
 
 _MOST_LISTED = 10
@@ -127,14 +128,18 @@ def _units(groups: Any, rows: np.ndarray) -> np.ndarray:
 
 def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.ndarray:
     """(subsamples, n) row masks."""
-    key = key_or_default(check_key(key))
+    key = key_from_seed(0) if key is None else check_key(key)
     count = int(units.max(initial=-1)) + 1
     size = int(fraction * count + 1e-9)  # 0.29 * 100 falls just short of 29
     if size == 0:
         raise ValueError(f"A fraction of {fraction} of {count} rows or groups leaves none.")
-    # The folds are drawn from `key` folded with small numbers; these lots stay apart from them.
-    key = jax.random.fold_in(key, 2**31 - 1)
-    lots = on_host(jax.random.bits(key, ((subsamples + 1) // 2, count), np.uint32))
+    lots = on_host(_lots(((subsamples + 1) // 2, count), key))
     ranks = lots.argsort(axis=1, kind="stable").argsort(axis=1)
     drawn = np.stack([ranks < size, ranks >= count - size], axis=1).reshape(-1, count)
     return drawn[:subsamples, units] & (units >= 0)
+
+
+@jit_if_needed(n_static=1)
+def _lots(shape: tuple[int, int], key: Array) -> Array:
+    # The folds are drawn from `key` folded with small numbers; these lots stay apart from them.
+    return jax.random.bits(jax.random.fold_in(key, 2**31 - 1), shape, np.uint32)

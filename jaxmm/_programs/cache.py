@@ -1,11 +1,15 @@
-"""A compiled program: from memory, from the disk, or else from the compiler."""
+"""A program, for XLA or for NumPy: from memory, from the disk, or else made anew."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import logging
 import pickle
+import threading
 import uuid
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -13,11 +17,13 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 from jax.stages import Compiled
 
-from jaxmm._programs import disk, environment, lapack
+from jaxmm import _evaluator
+from jaxmm._programs import disk, environment, lapack, notice
 from jaxmm._programs.compiler import compile_quickly
 
 # A program holds up to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
 MOST_PROGRAMS = 24
+_MOST_UNCOMPILED = 64  # each takes under 1 MB
 
 _logger = logging.getLogger("jaxmm")
 
@@ -30,7 +36,7 @@ class _Signature:
     static: tuple[Hashable, ...]
     tree: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
-    devices: tuple[Any, ...]
+    devices: tuple[Any, ...]  # none for NumPy
     settings: tuple[Any, ...]
     on_disk: bool
 
@@ -39,6 +45,20 @@ class _Signature:
         name = f"{self.function.__module__}.{self.function.__qualname__}"
         context = self.settings, environment.describe(self.devices)
         return repr((name, self.static, self.tree, self.leaves, context))
+
+    def folder(self) -> Any:
+        return disk.folder() if self.on_disk and environment.SOURCE else None
+
+    def bound(self, suffix: str = "") -> Callable[..., Any]:
+        def function(*arguments: Any) -> Any:
+            return self.function(*self.static, *arguments)
+
+        function.__name__ = self.function.__name__ + suffix
+        return function
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return jax.tree.unflatten(self.tree, self.leaves)
 
 
 def program(
@@ -54,24 +74,52 @@ def program(
     `on_disk` vouches that it runs no code but jaxmm's, and that the repr of `static` says all
     about it and holds none of the user's data.
     """
+    return _once(_find, function, static, arguments, devices, on_disk)
+
+
+def uncompiled(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    arguments: tuple[Any, ...],
+    *,
+    on_disk: bool = True,
+) -> _evaluator.Program | None:
+    """The same for NumPy to run, or None if only XLA can."""
+    return _once(_find_uncompiled, function, static, arguments, (), on_disk)
+
+
+_locks: weakref.WeakValueDictionary[_Signature, Any] = weakref.WeakValueDictionary()
+_locks_lock = threading.Lock()
+
+
+def _once(
+    find: Callable[[_Signature], Any],
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    arguments: tuple[Any, ...],
+    devices: tuple[Any, ...],
+    on_disk: bool,
+) -> Any:
+    """Of the threads that want one program, the first makes it and the others wait."""
     leaves, tree = jax.tree.flatten(arguments)
-    shapes = tuple(map(_abstract, leaves))
-    return _find(
-        _Signature(function, static, tree, shapes, devices, environment.settings(), on_disk)
-    )
+    shapes = tuple(_abstract(x, placed=bool(devices)) for x in leaves)
+    signature = _Signature(function, static, tree, shapes, devices, environment.settings(), on_disk)
+    with _locks_lock:
+        lock = _locks.setdefault(signature, threading.RLock())
+    with lock:
+        return find(signature)
 
 
-def _abstract(x: Any) -> jax.ShapeDtypeStruct:
+def _abstract(x: Any, *, placed: bool) -> jax.ShapeDtypeStruct:
     if isinstance(x, jax.ShapeDtypeStruct):
         return x
-    sharding, weak = x.sharding if x.committed else None, jax.typeof(x).weak_type
-    return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding, weak_type=weak)
+    aval, sharding = jax.typeof(x), x.sharding if placed and x.committed else None
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type)
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _find(signature: _Signature) -> Compiled:
-    folder = disk.folder() if signature.on_disk and environment.SOURCE else None
-    if folder is None:
+    if (folder := signature.folder()) is None:
         return _compile(signature)
     key = signature.key()
     if (content := disk.read(folder, key)) and (loaded := _load(content, signature.devices)):
@@ -85,28 +133,64 @@ def _find(signature: _Signature) -> Compiled:
     return compiled
 
 
-register_backend_cache(_find, "jaxmm's programs")  # for jax.clear_caches
+@functools.lru_cache(maxsize=_MOST_UNCOMPILED)
+def _find_uncompiled(signature: _Signature) -> _evaluator.Program | None:
+    if (folder := signature.folder()) is None:
+        return _translate(signature)
+    key = signature.key()
+    if (content := disk.read(folder, key)) and (loaded := _load(content, signature.devices)):
+        return loaded
+    translated = _translate(signature)
+    if translated and disk.prepare(folder) and (content := _serialize(translated)):
+        disk.write(folder, key, content)
+    return translated
+
+
+# For jax.clear_caches.
+register_backend_cache(_find, "jaxmm's compiled programs")
+register_backend_cache(_find_uncompiled, "jaxmm's uncompiled programs")
 
 
 def _compile(signature: _Signature, suffix: str = "") -> Compiled:
-    def bound(*arguments: Any) -> Any:
-        return signature.function(*signature.static, *arguments)
-
-    bound.__name__ = signature.function.__name__ + suffix
-    lowered = jax.jit(bound).lower(*jax.tree.unflatten(signature.tree, signature.leaves))
+    notice.announce()
+    lowered = jax.jit(signature.bound(suffix)).lower(*signature.arguments)
     return compile_quickly(lowered, signature.devices[0].platform)
 
 
-def _serialize(compiled: Compiled) -> bytes | None:
+def _translate(signature: _Signature) -> _evaluator.Program | None:
     try:
-        return pickle.dumps(serialize_executable.serialize(compiled))
+        with _collector_paused():
+            return _evaluator.translate(signature.bound(), *signature.arguments)
+    except _evaluator.Unsupported as error:
+        _logger.info("%s needs the compiler, for %s.", signature.function.__name__, error)
+        return None
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, which Python would search for all the same."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _serialize(made: Compiled | _evaluator.Program) -> bytes | None:
+    try:
+        is_compiled = isinstance(made, Compiled)
+        return pickle.dumps(serialize_executable.serialize(made) if is_compiled else made)
     except Exception as error:  # not every backend can, and each says so in its own way
         _logger.info("A program could not be serialised: %s", error)
         return None
 
 
-def _load(content: bytes, devices: tuple[Any, ...]) -> Compiled | None:
+def _load(content: bytes, devices: tuple[Any, ...]) -> Any:
     try:
+        if not devices:
+            return pickle.loads(content)
         if devices[0].platform == "cpu":
             lapack.start()
         code, inputs, outputs = pickle.loads(content)

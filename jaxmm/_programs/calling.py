@@ -1,14 +1,14 @@
 """The one way from a call to a Fit."""
 
-import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
+from jaxmm._data import Centred
 from jaxmm._doubts import Doubt
 from jaxmm._fit import Fit, with_names
 from jaxmm._fitting.pipeline import fit_arrays
@@ -16,8 +16,9 @@ from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.checks import check_call
+from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.labels import column_names
-from jaxmm._programs import cache, lapack, meshes
+from jaxmm._programs import cache, costs, eager, meshes, notice
 from jaxmm._programs.buckets import bucket
 from jaxmm._status import FitWarning, Status
 from jaxmm._warning import warn
@@ -26,34 +27,27 @@ from jaxmm._warning import warn
 _SIDE_WORTH_THREADS = 512
 
 
-def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Fit:
-    """Check the call, run the compiled fit and, unless it is traced, act on its status."""
+class Unfitted(NamedTuple):
+    """In place of X, it has an estimator check its call and give the `Settings`, not a fit."""
+
+    X: Centred
+
+
+def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
+    """Check the call, run the fit and, unless it is traced, act on its status."""
+    if isinstance(X, Unfitted):
+        return check_call(model, X.X, y, **keywords)[0]
     given = {"X": X, "y": y, **keywords}
-    arrays = [x for x in jax.tree.leaves(given) if isinstance(x, Array)]
-    if is_plain(arrays):
+    if eager.is_plain(arrays := eager.jax_arrays(given)):
         hosted = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
-        fit = _fit_padded(*check_call(model, **hosted), device_of(arrays))
+        compile = getattr(keywords["options"], "compile", None)
+        fit = _fit_padded(*check_call(model, **hosted), eager.device_of(arrays), compile)
     else:
         fit = _fit_as_given(*check_call(model, **given))
     fit = with_names(fit, column_names(X))
     if not is_traced(fit.status):
         _report(fit)
     return fit
-
-
-def is_plain(arrays: list[Array]) -> bool:
-    """Whether the call is eager and on one device, so that we may run a program of our own."""
-    if is_traced(arrays) or jax.config.values["jax_disable_jit"]:
-        return False
-    # Under jit even a constant is traced, although no argument may be.
-    if is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    return len({device for x in arrays if x.committed for device in x.devices()}) <= 1
-
-
-def device_of(arrays: list[Array]) -> Any:
-    """The device of a plain call, or None if no array is committed to one."""
-    return next((device for x in arrays if x.committed for device in x.devices()), None)
 
 
 def _to_host(x: Any) -> Any:
@@ -63,17 +57,23 @@ def _to_host(x: Any) -> Any:
     return on_host(x) if isinstance(x, Array) else x
 
 
-def _fit_padded(settings: Settings, arguments: Arguments, device: Any) -> Fit:
+def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: bool | None) -> Fit:
     """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
-    shape = arguments.X.values.shape
-    padded = padding.pad(arguments._asdict(), bucket(shape, penalised=settings.model.q is not None))
-    arguments = jax.device_put(Arguments(**padded), device)
-    [runs_on] = arguments.mask.devices()
-    program = cache.program(fit_arrays, (settings,), (arguments,), (runs_on,))
-    is_small = runs_on.platform == "cpu" and min(shape) < _SIDE_WORTH_THREADS
-    with lapack.one_thread() if is_small else contextlib.nullcontext():
-        # All of it, since JAX 0.12 gives the results of a program from the disk types of their own.
-        fit = jax.device_get(program(arguments))
+    model, shape = settings.model, arguments.X.values.shape
+    padded = padding.pad(arguments._asdict(), bucket(shape, penalised=model.q is not None))
+    # Calls that differ only in their name, or in leaving the key out, share a program.
+    nameless = dataclasses.replace(settings, model=dataclasses.replace(model, name=""))
+    key = key_from_seed(0) if arguments.key is None else arguments.key
+    fit = eager.run(
+        fit_arrays,
+        (nameless,),
+        (Arguments(**padded | {"key": key}),),
+        device,
+        compiled=costs.wants_compiler(compile, costs.of_fit(shape, settings)),
+        threaded=min(shape) >= _SIDE_WORTH_THREADS,
+    )
+    pilot = fit.pilot and dataclasses.replace(fit.pilot, estimator=model.pilot.name)
+    fit = dataclasses.replace(fit, estimator=model.name, pilot=pilot)
     return _on_device(padding.trim(fit, shape), device)
 
 
@@ -106,7 +106,7 @@ def _report(fit: Fit) -> None:
 def _jitted(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
     """A `jit` for each signature, so that the least recently used can be freed."""
 
-    @jax.jit
+    @notice.announced_jit
     def fit(arguments: Arguments) -> Fit:
         return meshes.call(functools.partial(fit_arrays, settings), arguments)
 

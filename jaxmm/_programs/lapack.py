@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import math
 import re
 import threading
@@ -50,7 +51,7 @@ class _OneThread:
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        start()  # which loads the library
+        importlib.import_module("scipy.linalg")  # whose LAPACK is XLA's too
         return threadpoolctl.ThreadpoolController()
 
     @contextlib.contextmanager

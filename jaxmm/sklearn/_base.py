@@ -17,6 +17,7 @@ from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.folds import check_repeats
+from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.labels import check_columns, column_names
 from jaxmm._inputs.weights import without_weightless
 from jaxmm._options import Options
@@ -98,8 +99,7 @@ class Regressor(RegressorMixin, KeepsPrecision):
             repeats = check_repeats(keywords["repeats"])
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
         with self._precision():
-            # None is the functions' default key, so that both share a program.
-            fit = type(self)._function(X, y, key=jax.random.key(seed) if seed else None, **keywords)
+            fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
         self.fit_ = fit = with_names(jax.device_get(fit), names)
         self.coef_ = np.array(fit.coef, np.float64)
         self.intercept_ = float(fit.intercept)

@@ -1,0 +1,69 @@
+"""A traced function, ready to run."""
+
+import functools
+import marshal
+from collections.abc import Callable
+from types import CodeType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmm._evaluator import rules, source
+from jaxmm._evaluator.builder import Builder
+from jaxmm._evaluator.graph import Graph
+from jaxmm._evaluator.operands import dense, split_words, stored_dtype, to_numpy, wrap
+from jaxmm._evaluator.pruning import prune
+
+
+class Program:
+    """Takes arrays of the shapes and types that were traced, and gives new NumPy arrays.
+
+    A PRNG key comes back as JAX's. Threads may share a program, and the same Python can
+    unpickle it.
+    """
+
+    def __init__(self, code: CodeType, names: dict[str, Any], tree: Any, keys: list[bool]) -> None:
+        self._code, self._names, self._tree, self._keys = code, names, tree, keys
+
+    def __call__(self, *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            results = self._run(*map(to_numpy, jax.tree.leaves(arguments)))
+        pairs = zip(results, self._keys, strict=True)
+        # Copies, since a result may be a view of an argument or of a constant.
+        leaves = [_as_keys(x) if is_key else np.array(x, order="C") for x, is_key in pairs]
+        return jax.tree.unflatten(self._tree, leaves)
+
+    @functools.cached_property
+    def _run(self) -> Callable[..., list[Any]]:
+        namespace = dict(self._names)
+        exec(self._code, namespace)
+        return namespace["run"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (marshal.dumps(self._code), self._names, self._tree, self._keys)
+
+
+def translate(function: Callable[..., Any], *arguments: Any) -> Program:
+    """Trace `function` for `arguments`, which may be abstract. This runs none of its arithmetic.
+
+    Raises:
+        Unsupported: if it holds a primitive, a parameter or a type that has no rule.
+    """
+    jaxpr, outline = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    b = Builder()
+    inputs = [b.variable(aval.shape, stored_dtype(aval.dtype)) for aval in jaxpr.in_avals]
+    with np.errstate(all="ignore"):  # constants are computed here
+        results = rules.inline(b, jaxpr, [wrap(b, x, x.shape) for x in inputs])
+        outputs = [dense(b, x) for x in results]
+    text, names = source.write(prune(Graph(inputs, b.blocks[0], outputs)))
+    keys = [jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.out_avals]
+    return Program(compile(text, "<jaxpr>", "exec"), names, jax.tree.structure(outline), keys)
+
+
+def _as_keys(keys: Any) -> jax.Array:
+    return jax.random.wrap_key_data(jax.device_put(split_words(keys)), impl="threefry2x32")
+
+
+def _unpickled(code: bytes, *others: Any) -> Program:
+    return Program(marshal.loads(code), *others)

@@ -1,0 +1,25 @@
+"""One rule for each primitive. Importing them registers them."""
+
+from jaxmm._evaluator.rules import (
+    control,
+    elementwise,
+    indexing,
+    linalg,
+    ordering,
+    random,
+    reductions,
+    shapes,
+)
+from jaxmm._evaluator.translation import inline
+
+__all__ = [
+    "control",
+    "elementwise",
+    "indexing",
+    "inline",
+    "linalg",
+    "ordering",
+    "random",
+    "reductions",
+    "shapes",
+]

@@ -1,0 +1,114 @@
+"""Sums, extremes and their kin along some axes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxmm._evaluator.builder import Builder
+from jaxmm._evaluator.graph import Method, Shape, require
+from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, reshaped, wrap
+from jaxmm._evaluator.rules.elementwise import apply
+from jaxmm._evaluator.translation import rule
+
+# BLAS adds up to this many floats soonest. Beyond it, only a pairwise sum keeps their digits.
+_LONGEST_RUNNING_SUM = 1024
+_UFUNCS: dict[str, np.ufunc] = {
+    "add": np.add,
+    "mul": np.multiply,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+}
+_ARGMAX, _ARGMIN = Method("argmax"), Method("argmin")
+
+
+def _reduced(b: Builder, ufunc: np.ufunc, x: Operand, axes: Shape, shape: Shape) -> Operand:
+    length, axes = math.prod(x.shape[axis] for axis in axes), tuple(sorted(axes))
+    if length == 0:
+        return Operand(b.constant(_identity(ufunc, x.dtype)), shape)
+    if length == 1:
+        return reshaped(b, x, shape)
+    if ufunc is not np.add or x.dtype.kind != "f":
+        value = b.call(ufunc.reduce, dense(b, x), axes, x.dtype, shape=shape, dtype=x.dtype)
+        return wrap(b, value, shape)
+    kept, count = other_axes(len(x.shape), *axes), math.prod(shape)
+    if length > _LONGEST_RUNNING_SUM:
+        value = b.call(_pairwise, grouped(b, x, kept, axes), shape=(count,), dtype=x.dtype)
+    elif count == 1:
+        ones = b.constant(np.ones(length, x.dtype))
+        value = b.call(np.dot, dense(b, x, (length,)), ones, shape=(), dtype=x.dtype)
+    else:
+        ones = b.constant(np.ones(length, x.dtype))
+        value = b.call(np.dot, grouped(b, x, kept, axes), ones, shape=(count,), dtype=x.dtype)
+    return wrap(b, value, shape)
+
+
+def _pairwise(x: np.ndarray) -> np.ndarray:
+    """NumPy sums in pairs only along the axis that is contiguous."""
+    return np.add.reduce(np.ascontiguousarray(x), 1)
+
+
+def _identity(ufunc: np.ufunc, dtype: np.dtype) -> np.ndarray:
+    if ufunc.identity is not None:
+        return np.array(ufunc.identity).astype(dtype)
+    if dtype.kind in "iu":
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        return np.array(low if ufunc is np.maximum else high, dtype)
+    extremes = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+    return np.array(extremes[ufunc is np.minimum], dtype)
+
+
+def _register(name: str, ufunc: np.ufunc) -> None:
+    @rule(name)
+    def translate(b: Builder, out: Any, x: Operand, *, axes: Shape) -> Operand:
+        return _reduced(b, ufunc, x, axes, out.shape)
+
+
+for _name, _ufunc in _UFUNCS.items():
+    _register("reduce_" + {"add": "sum", "mul": "prod"}.get(_name, _name), _ufunc)
+
+
+@rule("reduce", ignoring=["computation"])
+def _reduce(b: Builder, out: Any, *xs: Operand, jaxpr: Any, dimensions: Shape) -> list[Operand]:
+    """Several plain reductions side by side, each with its starting value."""
+    count, body, results = len(out), jaxpr.jaxpr, []
+    makers = {equation.outvars[0]: equation for equation in body.eqns}
+    for i, (x, start) in enumerate(zip(xs[:count], xs[count:], strict=True)):
+        maker = next((y for name, y in makers.items() if name is body.outvars[i]), None)
+        pair = {id(body.invars[i]), id(body.invars[count + i])}
+        is_plain = maker and maker.primitive.name in _UFUNCS and set(map(id, maker.invars)) == pair
+        require(bool(is_plain), "a reduction by a function of its own")
+        ufunc = _UFUNCS[makers[body.outvars[i]].primitive.name]
+        result = _reduced(b, ufunc, x, dimensions, out[i].shape)
+        results.append(Operand(apply(b, ufunc, result.value, start.value), result.shape))
+    return results
+
+
+def _position(b: Builder, out: Any, method: Method, x: Operand, axis: int) -> Operand:
+    value = b.call(method, dense(b, x), axis, shape=out.shape, dtype=np.intp)
+    return wrap(b, b.cast(value, out.dtype), out.shape)
+
+
+@rule("argmax", ignoring=["index_dtype"])
+def _argmax(b: Builder, out: Any, x: Operand, *, axes: Shape) -> Operand:
+    return _position(b, out, _ARGMAX, x, axes[0])
+
+
+@rule("argmin", ignoring=["index_dtype"])
+def _argmin(b: Builder, out: Any, x: Operand, *, axes: Shape) -> Operand:
+    return _position(b, out, _ARGMIN, x, axes[0])
+
+
+@rule("cumsum")
+def _cumsum(b: Builder, out: Any, x: Operand, *, axis: int, reverse: bool) -> Operand:
+    value = b.call(_cumulated, dense(b, x), axis, reverse, shape=out.shape, dtype=x.dtype)
+    return wrap(b, value, out.shape)
+
+
+def _cumulated(x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    """In float64, since XLA's tree of sums loses fewer digits than a running sum does."""
+    if reverse:
+        return np.flip(_cumulated(np.flip(x, axis), axis, False), axis).copy()
+    return x.cumsum(axis, np.float64 if x.dtype.kind == "f" else x.dtype).astype(x.dtype)

@@ -1,0 +1,36 @@
+"""Whether a call repays compiling, judged by the call alone.
+
+The two ways round differently. Had the cache or earlier calls a say, a call would not repeat.
+Costs are rough seconds of NumPy on one core, as `benchmarks.speed.first_answer` measures them.
+"""
+
+import os
+
+from jaxmm._fitting.request import Settings
+
+_CHOICES = {"always": True, "never": False, "auto": None}
+# XLA takes 10 to 25 s for a fit, and then saves about half of NumPy's time.
+_WORTH_COMPILING = 30.0
+_A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 3e-6, 3e-8
+_A_CELL = 5e-6
+
+
+def wants_compiler(chosen: bool | None, seconds: float) -> bool:
+    """`chosen` is `Options.compile`, and `seconds` what the call would take without compiling."""
+    if chosen is None:
+        value = os.environ.get("JAXMM_COMPILE", "").strip().lower() or "auto"
+        if value not in _CHOICES:
+            raise ValueError(f"JAXMM_COMPILE must be always, never or auto, not {value!r}.")
+        chosen = _CHOICES[value]
+    return seconds > _WORTH_COMPILING if chosen is None else chosen
+
+
+def of_fit(shape: tuple[int, int], settings: Settings | None = None) -> float:
+    """Each lane passes over n + p entries, and multiplies them by a basis of min(n, p) columns."""
+    lanes = 96 if settings is None else (1 + settings.n_folds * settings.repeats) * settings.n_lams
+    return _A_FIT + lanes * sum(shape) * (_AN_ENTRY + _A_PRODUCT * min(shape))
+
+
+def of_cells(count: int) -> float:
+    """For work that goes cell by cell, such as cleaning."""
+    return _A_CELL * count

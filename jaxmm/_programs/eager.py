@@ -1,0 +1,94 @@
+"""Calls that nothing traces, for which we may choose between NumPy and XLA."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmm._inputs.arrays import is_traced
+from jaxmm._programs import cache, costs, lapack
+
+
+def jax_arrays(tree: Any) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if isinstance(x, Array)]
+
+
+def is_plain(arrays: list[Array]) -> bool:
+    """Whether the call is eager and on one device, so that we may run a program of our own."""
+    if is_traced(arrays) or jax.config.values["jax_disable_jit"]:
+        return False
+    # Under jit even a constant is traced, although no argument may be.
+    if is_traced(jax.device_put(np.True_)) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return len({device for x in arrays if x.committed for device in x.devices()}) <= 1
+
+
+def device_of(arrays: list[Array]) -> Any:
+    """The device of a plain call, or None if no array is committed to one."""
+    return next((device for x in arrays if x.committed for device in x.devices()), None)
+
+
+def run(
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    arguments: tuple[Any, ...],
+    device: Any,
+    *,
+    compiled: bool,
+    threaded: bool = True,
+) -> Any:
+    """`function(*static, *arguments)` as NumPy arrays, by a cached program.
+
+    It runs on `device`, or the default one if that is None. Only a CPU can do without compiling.
+    `threaded` lets a compiled program's factorisations use BLAS's threads.
+    """
+    arguments = jax.device_put(arguments, device)
+    [device] = jax.tree.leaves(arguments)[0].devices()
+    on_cpu = device.platform == "cpu"
+    if on_cpu and not compiled and (program := cache.uncompiled(function, static, arguments)):
+        return evaluate(program, *arguments)
+    executable = cache.program(function, static, arguments, (device,))
+    with lapack.one_thread() if on_cpu and not threaded else contextlib.nullcontext():
+        # All of it, since JAX 0.12 gives the results of a program from the disk types of their own.
+        return jax.device_get(executable(*arguments))
+
+
+def evaluate(program: Callable[..., Any], *arguments: Any) -> Any:
+    """Run an uncompiled program. BLAS gets one thread, since their number changes how it rounds."""
+    with lapack.one_thread():
+        return program(*arguments)
+
+
+def jit_if_needed(*, n_static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a short function, which a plain call on a CPU need not compile.
+
+    The first `n_static` arguments are static.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnums=range(n_static))
+
+        @functools.wraps(function)
+        def call(*given: Any) -> Any:
+            static, arguments = given[:n_static], given[n_static:]
+            if is_plain(arrays := jax_arrays(arguments)):
+                arguments = jax.device_put(arguments, device := device_of(arrays))
+                if _spares_compiler(jax.tree.leaves(arguments)) and (
+                    program := cache.uncompiled(function, static, arguments, on_disk=False)
+                ):
+                    return jax.device_put(evaluate(program, *arguments), device)
+            return jitted(*static, *arguments)
+
+        return call
+
+    return decorate
+
+
+def _spares_compiler(arrays: list[Array]) -> bool:
+    seconds = costs.of_cells(max(x.size for x in arrays))
+    on_cpu = all(device.platform == "cpu" for device in arrays[0].devices())
+    return on_cpu and not costs.wants_compiler(None, seconds)

@@ -1,0 +1,47 @@
+"""The line that tells someone who is waiting that XLA is at work."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_LINE = "jaxmm is compiling, which can take half a minute. JAXMM_QUIET=1 turns this line off."
+_PREFIX = "jaxmm_"
+
+
+def is_watched() -> bool:
+    """Whether we run in a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def announce() -> None:
+    is_quiet = os.environ.get("JAXMM_QUIET", "").strip().lower() not in ("", "0", "false", "no")
+    if is_watched() and not is_quiet:
+        print(_LINE, file=sys.stderr, flush=True)
+
+
+def announced_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with the line if it compiles on its own, as it does under a bare `vmap` or `grad`.
+
+    Only JAX knows whether it will, so we listen for its name.
+    """
+
+    def named(*arguments: Any) -> Any:
+        _listen()
+        return function(*arguments)
+
+    named.__name__ = _PREFIX + function.__name__.lstrip("_")
+    return jax.jit(named)
+
+
+@functools.cache
+def _listen() -> None:
+    def on_start(event: str, value: Any, **details: Any) -> None:
+        if event.endswith("backend_compile_duration") and _PREFIX in details.get("fun_name", ""):
+            announce()
+
+    jax.monitoring.register_scalar_listener(on_start)
