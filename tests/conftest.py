@@ -1,7 +1,11 @@
-"""The suite's time goes into compiling, so it compiles cheaply, once, and on few shapes."""
+"""The two tiers. The quick one fits without compiling, and `--slow` compiles every fit.
+
+Time goes into making programs, so the tests make them cheaply, once, and for few shapes.
+"""
 
 import importlib.metadata
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -26,9 +30,45 @@ import lockstep  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxmm import _evaluator  # noqa: E402
+
+_TRANSLATE = _evaluator.translate
+_peaks = []  # of the workers' memory
+
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="compile the fits, and add the slow tests")
     parser.addoption("--lockstep", action="store_true", help="fit as a GPU does, within a batch")
+
+
+def pytest_configure(config):
+    os.environ["JAXMM_COMPILE"] = "always" if config.getoption("--slow") else "auto"
+
+
+@pytest.fixture(autouse=True)
+def _way_of_running(request, monkeypatch):
+    if marker := request.node.get_closest_marker("way"):
+        monkeypatch.setenv("JAXMM_COMPILE", *marker.args)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_falling_back():
+    """A new JAX could otherwise send our programs to the compiler, and every test would pass."""
+
+    def translate(*arguments):
+        try:
+            return _TRANSLATE(*arguments)
+        except _evaluator.Unsupported as error:
+            pytest.fail(f"A program fell back on XLA, for {error}.")
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(_evaluator, "translate", translate)
+        yield
+
+
+@pytest.fixture
+def falling_back(monkeypatch):
+    monkeypatch.setattr(_evaluator, "translate", _TRANSLATE)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -40,11 +80,37 @@ def _lockstep_if_asked(request):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Send the tests of one estimator, or else of one file, to one worker."""
+def pytest_collection_modifyitems(config, items):
+    """Keep those of the tier. Those of one estimator, or else of one file, go to one worker."""
+
+    def is_in_tier(item):
+        if item.get_closest_marker("slow"):
+            return config.getoption("--slow")
+        return not (config.getoption("--slow") and item.get_closest_marker("way"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_in_tier(item)])
+    items[:] = filter(is_in_tier, items)
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         item.add_marker(pytest.mark.xdist_group(parameters.get("name_of_fit", item.path.stem)))
+
+
+def pytest_sessionfinish(session):
+    if sys.platform == "linux":
+        import resource
+
+        _peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+        getattr(session.config, "workeroutput", {})["peak"] = _peaks[-1]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    _peaks.append(getattr(node, "workeroutput", {}).get("peak", 0))
+
+
+def pytest_terminal_summary(terminalreporter):
+    if any(_peaks):
+        terminalreporter.line(f"peak memory of a worker: {max(_peaks)} MiB")
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -12,7 +12,7 @@ from samples import linear
 import jaxmm
 from jaxmm._programs.buckets import bucket
 from jaxmm.sklearn import MMLasso
-from tests.test_many_support import assert_identical, assert_same_fit, compilations
+from tests.test_many_support import assert_identical, assert_same_fit, new_programs
 
 X, y, _ = linear((75, 5), outliers=6)
 X, y = np.float32(X), np.float32(y)
@@ -34,6 +34,7 @@ def test_short_sides_share_a_bucket_but_columns_need_a_penalty():
     assert bucket((10, 3), penalised=False) == (32, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name_of_fit", "keywords"),
     [
@@ -60,26 +61,26 @@ def test_a_padded_call_is_the_unpadded_one(name_of_fit, keywords):
     np.testing.assert_allclose(padded.predict(X), plain.predict(X), atol=5e-3)
 
 
-def test_a_nearby_shape_compiles_nothing_however_it_comes():
+def test_a_nearby_shape_needs_no_new_program_however_it_comes():
     jaxmm.mm_lasso(X, y)
     on_device = jax.device_put((np.int32(100 * X[:-2, :4]), y[:-2, None], np.ones(73, np.int32)))
-    with compilations() as compiled:
+    with new_programs() as compiled:
         assert jaxmm.mm_lasso(X[:-1, :3], y[:-1]).residuals.shape == (74,)
         assert jaxmm.mm_lasso(*on_device[:2], mask=on_device[2]).coef.shape == (4,)
         assert MMLasso().fit(X[1:, 1:], y[1:]).coef_.shape == (4,)
     assert compiled == []
-    with compilations() as compiled:
+    with new_programs() as compiled:
         jax.jit(lambda: 1)()
     assert len(compiled) == 1
 
 
-def test_other_numbers_compile_nothing():
+def test_other_numbers_need_no_new_program():
     X, y, _ = linear()
     plain = jaxmm.mm_lasso(X, y)
     options = jaxmm.Options(
         breakdown=0.3, outlier_cutoff=1.0, path_tolerance=0.01, max_steps=500, prefer="most_rows"
     )
-    with compilations() as compiled:
+    with new_programs() as compiled:
         fit = jaxmm.mm_lasso(X, y, c1=5.0, options=options)
     assert not compiled
     assert fit.c1 == 5 and fit.outliers.sum() > plain.outliers.sum() + 10
@@ -89,14 +90,59 @@ def test_other_numbers_compile_nothing():
     ("name_of_fit", "keyword"),
     [("adaptive_mm_lasso", "power"), ("mm_elastic_net", "l1_ratio"), ("sparse_lts", "keep")],
 )
-def test_an_estimators_own_number_compiles_nothing(name_of_fit, keyword):
+def test_an_estimators_own_number_needs_no_new_program(name_of_fit, keyword):
     fit, (X, y, _) = getattr(jaxmm, name_of_fit), linear()
     first = fit(X, y, **{keyword: 0.7})
-    with compilations() as compiled:
+    with new_programs() as compiled:
         second = fit(X, y, **{keyword: 0.9})
     assert not compiled and not np.allclose(first.coef, second.coef, atol=1e-4)
 
 
+def test_a_key_needs_no_new_program_and_the_default_is_that_of_seed_0():
+    keys, plain = (
+        [jax.random.key(0), jax.random.key(1), jax.random.PRNGKey(1)],
+        jaxmm.mm_lasso(X, y),
+    )
+    with new_programs() as made:
+        first, second, raw = (jaxmm.mm_lasso(X, y, key=key) for key in keys)
+        MMLasso(random_state=3).fit(X, y)
+    assert made == [] and second.scale != plain.scale
+    assert_identical((first, second), (plain, raw))
+
+
+def test_a_mask_that_empties_a_fold_needs_no_new_program():
+    labels = np.arange(len(y)) % 5
+    jaxmm.mm_lasso(X, y, folds=labels)
+    with new_programs() as made:
+        masked = [jaxmm.mm_lasso(X, y, folds=labels, mask=labels != fold) for fold in (0, 4)][1]
+    kept = labels != 4
+    alone = jaxmm.mm_lasso(X[kept], y[kept], folds=labels[kept])
+    assert made == []
+    for name in ("coef", "scale", "lam"):
+        np.testing.assert_allclose(getattr(masked, name), getattr(alone, name), 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name_of_fit", "synonym", "keywords"),
+    [
+        ("mm_lasso", "mm_bridge", {"q": 1}),
+        ("mm_lasso", "mm_elastic_net", {"l1_ratio": 1}),
+        ("mm_ridge", "mm_elastic_net", {"l1_ratio": 0}),
+        ("adaptive_mm_lasso", "adaptive_mm_bridge", {"q": 1}),
+        ("s_lasso", "s_elastic_net", {"l1_ratio": 1}),
+        ("s_ridge", "s_bridge", {"q": 2}),
+    ],
+)
+def test_another_name_for_an_estimator_needs_no_new_program(name_of_fit, synonym, keywords):
+    first = getattr(jaxmm, name_of_fit)(X, y)
+    with new_programs() as made:
+        second = getattr(jaxmm, synonym)(X, y, **keywords)
+    assert made == [] and (first.estimator, second.estimator) == (name_of_fit, synonym)
+    assert_identical(jax.tree.leaves(first), jax.tree.leaves(second))
+    assert second.pilot is None or second.pilot.estimator == "mm_lasso"
+
+
+@pytest.mark.slow
 def test_the_number_of_kernels_stays_under_its_ceiling():
     """Compiling takes its time by the kernel. XLA's newer emitters fuse less."""
     X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))

@@ -1,11 +1,16 @@
-"""The cache of programs saves a compilation, and whatever befalls it costs no more than one."""
+"""The cache saves making a program, and whatever befalls it costs no more than making one.
 
+Each tier holds its own kind of program to this: the quick one NumPy's, and the slow one XLA's.
+"""
+
+import contextlib
 import errno
 import os
 import pathlib
 import shutil
 import subprocess
 import types
+import unittest.mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +19,7 @@ import pandas as pd
 import pytest
 
 import jaxmm
-from jaxmm._programs import cache, compiler, disk, environment
+from jaxmm._programs import cache, compiler, disk, eager, environment
 from tests.test_many_support import assert_identical, compilations, draw, screen, start_python
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and file modes")
@@ -29,16 +34,25 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMM_CACHE", str(tmp_path / "cache"))
     # So that the programs of the other tests stay in memory.
     monkeypatch.setattr(cache, "_find", cache._find.__wrapped__)
+    monkeypatch.setattr(cache, "_find_uncompiled", cache._find_uncompiled.__wrapped__)
     return tmp_path / "cache"
 
 
 def compiles(exponent=2, size=3):
-    """Whether a new process would compile this program. Either way it must be right."""
-    x = jax.device_put(np.arange(size, dtype=np.float32))
-    with compilations() as compiled:
-        program = cache.program(power, (exponent,), (x,), (x.device,))
-    np.testing.assert_array_equal(program(x), np.arange(size) ** exponent)
-    return bool(compiled)
+    """Whether a new process would make this program. Either way it must be right."""
+    x, compiled = np.arange(size, dtype=np.float32), os.environ["JAXMM_COMPILE"] == "always"
+    with programs_made() as made:
+        result = eager.run(power, (exponent,), (x,), None, compiled=compiled)
+    np.testing.assert_array_equal(result, np.arange(size) ** exponent)
+    return bool(made)
+
+
+@contextlib.contextmanager
+def programs_made():
+    spy = unittest.mock.patch.object(cache, "_translate", wraps=cache._translate)
+    with compilations() as names, spy as translate:
+        yield names
+    names += [call.args[0].function.__name__ for call in translate.call_args_list]
 
 
 @pytest.fixture
@@ -97,6 +111,7 @@ def test_other_software_or_hardware_compiles_anew(entry, monkeypatch, owner, nam
     assert compiles()
 
 
+@pytest.mark.way("always")
 def test_other_flags_and_devices_compile_anew(entry, monkeypatch):
     with jax.default_device(jax.devices()[-1]):
         assert compiles() == (jax.device_count() > 1) and not compiles()
@@ -154,6 +169,7 @@ def test_an_intact_entry_that_will_not_load_is_replaced(folder, monkeypatch):
     assert compiles() and not compiles()
 
 
+@pytest.mark.way("always")
 def test_a_program_in_jaxs_own_cache_is_stored_whole(folder, monkeypatch):
     least = jax.config.jax_persistent_cache_min_compile_time_secs
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -277,9 +293,9 @@ def real_fits():
 
 SECOND_PROCESS = """
 import sys, jax, jaxmm
-from tests.test_cache import compilations, real_fits
+from tests.test_cache import programs_made, real_fits
 before = dict(jax.config.values)
-with compilations() as compiled:
+with programs_made() as compiled:
     *_, single, many = real_fits()
 assert not [name for name in compiled if "fit" in name], compiled
 assert before.items() <= jax.config.values.items()
@@ -304,6 +320,7 @@ def test_a_function_of_the_users_is_not_stored(folder):
     assert not folder.exists()
 
 
+@pytest.mark.way("always")
 def test_programs_unused_for_long_are_freed(monkeypatch):
     monkeypatch.setenv("JAXMM_CACHE", "off")
     live = jax.devices()[0].client.live_executables
@@ -315,6 +332,16 @@ def test_programs_unused_for_long_are_freed(monkeypatch):
     assert not compiles(exponent=1, size=size)
     jax.clear_caches()
     assert compiles(exponent=1, size=size)
+
+
+@pytest.mark.way("never")
+def test_uncompiled_programs_are_freed_too(monkeypatch):
+    monkeypatch.setenv("JAXMM_CACHE", "off")
+    sizes = range(1, cache._MOST_UNCOMPILED + 2)
+    assert all(compiles(exponent=1, size=size) for size in sizes)
+    assert not compiles(exponent=1, size=2) and compiles(exponent=1, size=1)
+    jax.clear_caches()
+    assert compiles(exponent=1, size=1)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):

@@ -209,6 +209,7 @@ def test_integers_become_floats():
     assert clean_cells(counts).values[4, 4] == pytest.approx(1000 * TRUTH[4, 4], abs=10)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap(cleaned, tmp_path):
     stack = np.float32([DIRTY, np.where(np.arange(P) == 3, np.nan, DIRTY), DIRTY])
     masks, cutoffs = np.ones((3, N), bool), np.float32([5, 5, -1])

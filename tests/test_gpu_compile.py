@@ -13,7 +13,10 @@ from benchmarks.common import a100, hlo
 from jaxmm._many import memory, program
 from jaxmm._many.job import make_job
 
-pytestmark = pytest.mark.skipif(bool(a100.why_unavailable()), reason=str(a100.why_unavailable()))
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(bool(a100.why_unavailable()), reason=str(a100.why_unavailable())),
+]
 
 BATCH, LONG = 61, 997  # primes, so that no other axis has these sizes
 TALL, WIDE = (LONG, 8), (40, LONG)

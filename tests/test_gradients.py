@@ -7,6 +7,8 @@ from samples import INTERCEPT, WIDE, linear
 
 import jaxmm
 
+pytestmark = pytest.mark.slow
+
 X, y, BETA = linear(outliers=8)
 GIVEN = {"scale": 0.6, "init": (INTERCEPT, BETA)}
 

@@ -53,7 +53,7 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_containers_give_the_same_fit(container):
+def test_containers_give_the_same_fit(container, falling_back):
     given, expected = CONTAINERS[container](), mm_lasso(X, y)
     fit = mm_lasso(*given)
     np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-4)

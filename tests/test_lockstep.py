@@ -10,6 +10,7 @@ from jaxmm._core import batching
 from tests.test_many_support import assert_same_fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name_of_fit", "shape"), [("adaptive_mm_lasso", WIDE), ("s_ridge", TALL)])
 def test_lockstep_fit_is_optimal_robust_and_blind_to_masked_rows(name_of_fit, shape, monkeypatch):
     sample, mask = linear(shape, outliers=5), np.arange(shape[0]) % 10 != 7

@@ -17,8 +17,8 @@ from tests.test_many_support import (
     P,
     assert_identical,
     assert_same_fit,
-    compilations,
     draw,
+    new_programs,
     pick,
 )
 
@@ -50,8 +50,10 @@ def test_company_and_place_in_a_chunk_change_no_bit(fits):
     assert_identical(jaxmm.fit_many(jaxmm.mm_lasso, X[order], y[order]), pick(fits, order))
 
 
-def test_another_number_of_data_sets_or_a_nearby_shape_compiles_nothing(fits):
-    with compilations() as compiled:
+def test_another_count_a_nearby_shape_or_a_default_spelt_out_needs_no_new_program(fits):
+    defaults = {"key": jax.random.key(0), "folds": 5, "options": jaxmm.Options()}
+    with new_programs() as compiled:
+        assert_identical(jaxmm.fit_many(jaxmm.mm_lasso, X, y, **defaults), fits)
         jaxmm.fit_many(functools.partial(jaxmm.mm_lasso), X[:2], y[:2])
         jaxmm.fit_many(jaxmm.mm_lasso, X[:3, 1:, 1:], y[:3, 1:])
     assert compiled == []
@@ -123,10 +125,11 @@ def test_shared_fold_labels_may_name_many_folds_and_skip_masked_rows():
     labels, mask = np.arange(N) // 2 * 1.0, np.arange(N) < N - 2
     labels[-1] = np.nan
     job = make_job(jaxmm.mm_lasso, X, y, None, {"folds": labels, "mask": mask})
-    assert program.outline(job, job.shared(), N).coef.shape == (P,)
+    assert program.outline(job, job.shared(), N, (N, P)).coef.shape == (P,)
     assert job.call.keywords == {}  # or the labels would be compiled in, and cached
     folds = job.shared()["folds"]
-    assert folds.count == len(set(zip(folds.labels[mask], labels[mask], strict=True))) == 14
+    assert len(set(zip(folds.labels[mask], labels[mask], strict=True))) == 14
+    assert folds.count == 15  # with room for the one fold that the mask has emptied
     assert set(folds.labels[mask]) == set(range(14))
     own = make_job(lambda X, y, mask, folds: None, X, y, None, {"folds": labels, "mask": mask})
     passed = np.array(own.call.keywords["folds"])
@@ -154,6 +157,7 @@ def test_a_start_survives_large_offsets(fits):
     np.testing.assert_allclose(far.coef, fits.coef, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 def test_devices_do_not_wait_for_each_other():
     job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), program.make_mesh(None)

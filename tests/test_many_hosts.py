@@ -17,6 +17,8 @@ from tests.test_many_support import (
     start_python,
 )
 
+pytestmark = pytest.mark.slow
+
 WORKER = """
 import json, pathlib, sys
 import jax

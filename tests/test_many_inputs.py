@@ -108,7 +108,7 @@ def test_keys_shared_and_each(make):
     np.testing.assert_array_equal(fit(X, y, each={"key": keys}).scale, draws)
 
 
-def test_raw_keys_of_another_default_generator():
+def test_raw_keys_of_another_default_generator(falling_back):
     with jax.default_prng_impl("rbg"):
         key = jax.random.PRNGKey(3)
         np.testing.assert_array_equal(fit(X, y, key=key).scale, [jax.random.uniform(key)] * 4)
@@ -182,6 +182,7 @@ def test_data_sets_too_short_to_trace_join_longer_ones(monkeypatch):
 
 
 @pytest.mark.parametrize("in_turn", [True, False], ids=["cpu", "accelerator"])
+@pytest.mark.way("always")
 def test_chunks_keep_to_the_budget(monkeypatch, in_turn):
     monkeypatch.setattr(planning, "_solves_in_turn", lambda device: in_turn)
     monkeypatch.setattr(planning, "usable_cores", lambda: 2)

@@ -19,6 +19,8 @@ from jaxmm._many.overlap import run_overlapped
 from jaxmm._programs import lapack
 from tests.test_many_support import N, assert_identical, draw, launched, record_chunks, screen
 
+pytestmark = pytest.mark.way("always")
+
 ONE_DEVICE = jax.devices()[:1]
 PATIENCE = 60  # seconds before a test gives up on a thread that should have come
 

@@ -13,6 +13,7 @@ import numpy as np
 import jaxmm
 from jaxmm._fit import Anchor
 from jaxmm._many import planning
+from jaxmm._programs import cache
 
 N, P = 30, 5  # the one shape that the real estimators compile for
 BETA = np.array([3.0, 0.0, -2.0, 0.0, 0.0])
@@ -108,6 +109,16 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def new_programs():
+    """The same, and afterwards one more entry for each of our programs that was not in memory."""
+    finders = cache._find, cache._find_uncompiled
+    before = sum(find.cache_info().misses for find in finders)
+    with compilations() as names:
+        yield names
+    names += ["ours"] * (sum(find.cache_info().misses for find in finders) - before)
 
 
 def launched(chunks):

@@ -45,6 +45,8 @@ def test_every_notebook_has_its_claims():
     assert [path.stem for path in NOTEBOOKS] == list(CLAIMS)
 
 
+@pytest.mark.slow
+@pytest.mark.way("auto")
 @every_notebook
 def test_runs_and_bears_out_its_text(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)

@@ -289,6 +289,7 @@ def test_a_broken_fit_is_seldom_silent():
     assert silent <= 1
 
 
+@pytest.mark.slow
 def test_each_fit_of_a_batch_has_its_own_doubts():
     plain, blanks = linear(TALL), mostly_blanks(0, TALL)
     X, y = (np.stack([plain[i], blanks[i], plain[i]]) for i in (0, 1))

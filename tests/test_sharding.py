@@ -10,7 +10,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jaxmm
 from tests.test_many_support import BETA, assert_same_fit, draw, pick
 
-pytestmark = pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices"),
+]
 
 X, y = draw(4)
 SPLIT = PartitionSpec("data_sets")

@@ -24,6 +24,7 @@ def batch(size=4):
     return np.float32([s.X for s in samples]), np.float32([s.y for s in samples])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name_of_fit", [*CORE, "mm_regression"])
 def test_eager_jit_and_vmap_agree_and_a_fault_spoils_one_data_set(name_of_fit):
     X, y = batch()
@@ -38,6 +39,7 @@ def test_eager_jit_and_vmap_agree_and_a_fault_spoils_one_data_set(name_of_fit):
         np.testing.assert_array_equal(fits.coef[i] == 0, expected[i].coef == 0)
 
 
+@pytest.mark.slow
 def test_traced_faults_set_the_status():
     def fit(X, y, lam, weights, mask):
         return jaxmm.mm_lasso(X, y, lam=lam, penalty_weights=weights, mask=mask)
@@ -74,6 +76,7 @@ def test_a_call_repeats_exactly():
     chex.assert_trees_all_equal(jaxmm.mm_lasso(X, y), jaxmm.mm_lasso(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name_of_fit", FAMILY)
 def test_batched_fit_lowers_for_a_gpu_under_strict_promotion(name_of_fit, float64):
     """float64 is enabled, so that a stray Python or NumPy double would show."""
@@ -86,6 +89,7 @@ def test_batched_fit_lowers_for_a_gpu_under_strict_promotion(name_of_fit, float6
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(30, 997), (997, 6)])
 def test_no_array_is_square_in_the_long_side(shape):
     X, y = (jax.ShapeDtypeStruct(s, "float32") for s in (shape, shape[:1]))

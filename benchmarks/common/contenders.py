@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +36,8 @@ def run(
     limit: float = math.inf,
     numbers: Sequence[float] = (),
     once: bool = False,
-    environment: Mapping[str, str] | None = None,
 ) -> dict:
-    """Run one of `R_TASKS`, "LassoCV", or the jaxmm estimator of that name.
+    """Run one of `R_TASKS`, "LassoCV", or the jaxmm estimator of that name, compiled.
 
     The result has "first" and "warm" (seconds), "coef" (intercept first), "peak_bytes" and
     "platform". Without a fit it has "missing" or "failed" (why), or "limit" (the seconds after
@@ -50,12 +49,11 @@ def run(
         command = ["Rscript", str(FOLDER / "worker.R")]
     else:
         return {"missing": "R is not installed"}
-    # A first call is the first ever, unless the caller gives it a cache.
+    # Without a cache, a first call is the first ever.
     variables = {
         **os.environ,
         "JAXMM_CACHE": "off",
         **dict.fromkeys(THREAD_VARIABLES, "1"),
-        **(environment or {}),
     }
     variables["FIT_ONCE"] = str(once)
     with tempfile.TemporaryDirectory() as folder:

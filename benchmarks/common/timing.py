@@ -1,5 +1,7 @@
 """Clocks, core pinning and the name of the hardware."""
 
+import concurrent.futures
+import multiprocessing
 import os
 import platform
 import statistics
@@ -28,6 +30,18 @@ def pin(cores: int) -> None:
     Call it before JAX's first computation, which sizes the thread pool.
     """
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def always_compile() -> None:
+    """Time the compiled way of running, here and in the processes that this one starts."""
+    os.environ["JAXMM_COMPILE"] = "always"
+
+
+def in_new_process(measure: Callable, *arguments: object):
+    """For what a process does only once, such as sizing JAX's thread pool."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(measure, *arguments).result()
 
 
 def processor() -> str:

@@ -50,6 +50,7 @@ def time_jaxmm(name: str, X: np.ndarray, y: np.ndarray) -> dict:
 
 
 def main() -> None:
+    timing.always_compile()
     name, path, n, p = sys.argv[1:]
     table = np.fromfile(path).reshape(int(n), int(p) + 1)
     X, y = np.ascontiguousarray(table[:, 1:]), table[:, 0].copy()

@@ -70,6 +70,7 @@ def main() -> None:
         device = jax.devices(args.platform)[0]
     except RuntimeError:
         raise SystemExit(f"JAX finds no {args.platform}; docs/gpu.md has the set-up.") from None
+    timing.always_compile()
     warnings.simplefilter("ignore", jaxmm.FitWarning)  # the statuses are compared
     passed = compare(device, args.estimators, *stacks(args.scenario, args.count))
     time_batches(device, args.estimators[0], args.scenario, args.batches, args.count)

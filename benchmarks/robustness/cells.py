@@ -205,6 +205,7 @@ def main() -> None:
     if not arguments.report:
         if "peers" in (arguments.parts or parts):
             timing.pin(1)
+            timing.always_compile()
         from jaxmm import FitWarning
 
         warnings.simplefilter("ignore", FitWarning)

@@ -49,6 +49,7 @@ def main() -> None:
     add_data_argument(parser)
     args = parser.parse_args()
     timing.pin(1)
+    timing.always_compile()
     path = args.results / "long_spectra.json"
     if not args.report:
         warnings.simplefilter("ignore", jaxmm.FitWarning)

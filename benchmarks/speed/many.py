@@ -1,13 +1,10 @@
 """How `fit_many` scales with data sets and cores, and what it gains when they share one X."""
 
-import concurrent.futures
 import ctypes
 import functools
-import multiprocessing
 import os
 import re
 import statistics
-import sys
 import warnings
 from pathlib import Path
 
@@ -56,6 +53,7 @@ def cost(name: str, X: np.ndarray, y: np.ndarray) -> dict:
 
 def start(cores: int) -> None:
     timing.pin(cores)
+    timing.always_compile()
     warnings.simplefilter("ignore", jaxmm.FitWarning)  # `cost` counts them
 
 
@@ -103,14 +101,6 @@ def with_one_x(name: str, rounds: int) -> dict:
     }
 
 
-def in_new_process(measure, *arguments):
-    """JAX sizes its thread pool when it starts."""
-    print(measure.__name__.replace("_", " "), file=sys.stderr)
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(measure, *arguments).result()
-
-
 def mebibytes(size: int) -> str:
     return f"{size / 2**20:.1f} MiB"
 
@@ -156,9 +146,12 @@ def main() -> None:
     if not args.report:
         case = args.estimator, args.scenario, args.count, args.rounds
         results = {"estimator": args.estimator, "scenario": args.scenario, "count": args.count}
-        results |= in_new_process(on_one_core, *case)
-        results["two_cores"] = in_new_process(on_two_cores, *case)
-        save(path, results | {"one_x": in_new_process(with_one_x, args.estimator, args.rounds)})
+        results |= timing.in_new_process(on_one_core, *case)
+        results["two_cores"] = timing.in_new_process(on_two_cores, *case)
+        save(
+            path,
+            results | {"one_x": timing.in_new_process(with_one_x, args.estimator, args.rounds)},
+        )
     report(load(path, required=True))
 
 

@@ -52,6 +52,7 @@ def main() -> None:
     path = args.results / "padding.json"
     if not args.report:
         timing.pin(1)
+        timing.always_compile()
         warnings.simplefilter("ignore", jaxmm.FitWarning)
         save(path, {f"{n}×{p}": measure(n, p) for n, p in SHAPES})
     report(load(path, required=True))

@@ -1,54 +1,121 @@
-"""What someone who fits once waits for: the first `mm_lasso` call ever, and in a later process."""
+"""What someone who fits once waits for: the first calls in a new process, beside the compiler.
 
+The results are kept by the version of JAX, so run it once in each environment.
+"""
+
+import functools
+import importlib.metadata
+import os
+import resource
+import statistics
 import tempfile
+import warnings
 
-from ..common import contenders
-from ..common.reporting import command_line, duration, load, print_table, save
-from ..common.scenarios import FIRST_SEED, SCENARIOS, sample
+import numpy as np
 
-PEERS = ("mmlasso", "sparseLTS")
+from ..common import contenders, timing
+from ..common.reporting import command_line, duration, load, positive, print_table, rounded, save
+from ..common.scenarios import FIRST_SEED, sample
+
+NO_CACHE = {"JAXMM_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+ONE_THREAD = dict.fromkeys(contenders.THREAD_VARIABLES, "1")
 
 
-def measure(scenario: int) -> dict:
+def session(scenario: int, way: str, cache: str, *, more: bool = False) -> dict:
+    """`way` is a value of JAXMM_COMPILE, or "jit". It needs a process that has not imported JAX."""
+    timing.pin(1)
+    os.environ |= NO_CACHE | {"JAXMM_CACHE": cache, "JAXMM_COMPILE": way.replace("jit", "auto")}
     X, y, *_ = sample(scenario, FIRST_SEED)
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAXMM_CACHE": folder, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-        results = {
-            label: contenders.run("mm_lasso", X, y, environment=cache)
-            for label in ("jaxmm, first ever", "jaxmm, a later process")
+    result = {"imports": timing.seconds(lambda: importlib.import_module("jaxmm"))}
+    import jax
+
+    import jaxmm
+
+    warnings.simplefilter("ignore", jaxmm.FitWarning)
+    estimator = jax.jit(jaxmm.mm_lasso) if way == "jit" else jaxmm.mm_lasso
+    result["first"] = timing.seconds(lambda: jax.block_until_ready(estimator(X, y)))
+    result["peak_bytes"] = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result["warm"] = timing.median_seconds(lambda: jax.block_until_ready(estimator(X, y)))
+    if more:
+        result["six steps"] = sum(map(timing.seconds, six_steps(X, y)))
+    return result
+
+
+def six_steps(X: np.ndarray, y: np.ndarray) -> list:
+    """What a user might try next. Each needs a program that the first call did not."""
+    from sklearn.model_selection import cross_val_predict
+
+    import jaxmm
+    from jaxmm.sklearn import MMLasso
+
+    return [
+        lambda: jaxmm.adaptive_mm_lasso(X, y),
+        lambda: jaxmm.s_lasso(X, y),
+        lambda: jaxmm.mm_lasso(X, y, standardize=False),
+        lambda: jaxmm.clean_cells(X),
+        lambda: cross_val_predict(MMLasso(), X, y),
+        lambda: jaxmm.fit_many(jaxmm.mm_lasso, X, y[:, None] + 3 * X[:, :4], progress=False),
+    ]
+
+
+def one_round() -> dict:
+    with tempfile.TemporaryDirectory() as wide, tempfile.TemporaryDirectory() as tall:
+        sessions = {
+            "first ever": functools.partial(session, 4, "auto", wide, more=True),
+            "a later process": functools.partial(session, 4, "auto", wide, more=True),
+            "compiled": functools.partial(session, 4, "always", wide),
+            "compiled, a later process": functools.partial(session, 4, "always", wide),
+            "jax.jit": functools.partial(session, 4, "jit", "off"),
+            "Scenario 3, first ever": functools.partial(session, 3, "auto", tall),
         }
-    results |= {peer: contenders.run(peer, X, y, once=True) for peer in PEERS}
-    for result in results.values():
-        result.pop("coef", None)
-        result.pop("pilot", None)
+        results = {label: timing.in_new_process(call) for label, call in sessions.items()}
+    peer = contenders.run("mmlasso", *sample(3, FIRST_SEED)[:2], once=True)
+    if "first" in peer:
+        results["Scenario 3, mmlasso"] = {key: peer[key] for key in ("first", "peak_bytes")}
     return results
 
 
+def measure(rounds: int) -> dict:
+    os.environ |= ONE_THREAD
+    runs = [one_round() for _ in range(rounds)]
+    return {
+        label: {key: statistics.median(run[label][key] for run in runs) for key in figures}
+        for label, figures in runs[0].items()
+    }
+
+
 def report(results: dict) -> None:
-    rows, platforms = [], {}
-    for scenario, runs in results.items():
-        for label, result in runs.items():
-            cells = ["", contenders.absence(result), "", ""] if "first" not in result else []
-            times = [
-                duration(result[k]) if k in result else "" for k in ("imports", "first", "warm")
+    columns = "imports", "first", "six steps", "warm"
+    for platform, runs in results.items():
+        rows = [
+            [
+                label,
+                *(duration(x[key]) if key in x else "" for key in columns),
+                contenders.memory(x),
             ]
-            rows.append([scenario, label, *(cells or [*times, contenders.memory(result)])])
-            platforms[result.get("platform")] = None
-    print_table(
-        "The first call in a new process",
-        ["Scenario", "", "Imports", "First call", "Warm", "Peak memory"],
-        rows,
-        f"{'; '.join(filter(None, platforms))}.",
-    )
+            for label, x in runs.items()
+        ]
+        ours, jit = runs["first ever"], runs["jax.jit"]["first"]
+        note = (
+            f"The first call takes 1/{rounded(jit / ours['first'])} of the time of `jax.jit`'s, and"
+            f" the six steps {rounded(ours['six steps'] / jit)} of it."
+        )
+        if peer := runs.get("Scenario 3, mmlasso"):
+            share = runs["Scenario 3, first ever"]["first"] / peer["first"]
+            note += f" In Scenario 3 it takes {rounded(share)} of mmlasso's time."
+        header = ["", "Imports", "First call", "Six more steps", "Warm", "Memory of the first call"]
+        print_table(f"`mm_lasso` in a new process, {platform}", header, rows, note)
 
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--scenarios", nargs="+", type=int, choices=SCENARIOS, default=[3, 4])
+    parser.add_argument("--rounds", type=positive, default=3, help="runs to take the median of")
     args = parser.parse_args()
     path = args.results / "startup.json"
     if not args.report:
-        save(path, {str(scenario): measure(scenario) for scenario in args.scenarios})
+        timing.pin(1)
+        platform = f"jax {importlib.metadata.version('jax')} on {timing.processor()}"
+        save(path, load(path) | {platform: measure(args.rounds)})
     report(load(path, required=True))
 
 

@@ -4,6 +4,7 @@ An eager call pads to a bucket and shares the fits' cache of programs. It takes 
 the replacements in on the host, so that no good cell is ever rounded.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -48,18 +49,19 @@ def clean(
     centres: Any, relations: Relations, X: AnyArray, mask: AnyArray | None = None
 ) -> tuple[Any, Any]:
     """X with its flagged cells replaced, and those flags, for one cleaner or a batch."""
+    arrays, is_jax = jax_arrays((centres, relations, X, mask)), isinstance(X, Array)
+    if plain := is_plain(arrays):
+        centres, relations, X, mask = jax.device_get((centres, relations, X, mask))
     rows = X if X.ndim > 1 else X.reshape(1, -1)
     if not jnp.issubdtype(X.dtype, jnp.floating):
-        rows = rows.astype(centres.dtype if isinstance(X, Array) else np.float64)
+        rows = rows.astype(centres.dtype if is_jax else np.float64)
     mask = np.ones(rows.shape[-2], bool) if mask is None else mask
-    arrays = jax_arrays((centres, relations, rows, mask))
-    if is_plain(arrays):
-        device = device_of(arrays)
-        results = _clean_each(device, *jax.device_get((centres, relations, rows, mask)))
-        results = jax.device_put(results, device) if isinstance(X, Array) else results
-    else:
-        results = _clean_traced(centres, relations, rows, mask)
-    values, flagged = (x if X.ndim > 1 else x[..., 0, :] for x in results)
+    clean_all = functools.partial(_clean_each, device_of(arrays)) if plain else _clean_traced
+    values, flagged = (
+        x if X.ndim > 1 else x[..., 0, :] for x in clean_all(centres, relations, rows, mask)
+    )
+    if plain and is_jax:
+        return jax.device_put((values, flagged), device_of(arrays))
     return values, flagged
 
 

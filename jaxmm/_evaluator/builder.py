@@ -81,7 +81,10 @@ class Builder:
         memory: Memory = Memory.NEW,
     ) -> list[Value]:
         """The same for a function with one result for each shape and dtype in `types`."""
-        key = function, *(x if isinstance(x, Value) else repr(x) for x in arguments)
+        key = (
+            function,
+            *(repr(x) if type(x) is tuple else x for x in arguments),
+        )  # a slice has no hash
         values = [x for x in arguments if isinstance(x, Value)]
         least = max((x.block.depth for x in values), default=0)
         for earlier in self._calls[least:]:

@@ -59,9 +59,8 @@ class Method:
         return getattr(x, self.name)(*arguments)
 
 
-RESHAPE, ASTYPE, VIEW, TRANSPOSE, TAKE = map(
-    Method, ("reshape", "astype", "view", "transpose", "take")
-)
+RESHAPE, ASTYPE, VIEW = Method("reshape"), Method("astype"), Method("view")
+TRANSPOSE, TAKE, DOT = Method("transpose"), Method("take"), Method("dot")
 
 
 def choose(condition: Any, if_true: Any, if_false: Any) -> Any:

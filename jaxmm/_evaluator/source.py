@@ -11,7 +11,7 @@ from jaxmm._evaluator.lifetimes import Lifetimes
 
 _SYNTAX = {operator.getitem: "{}[{}]", choose: "{1} if {0} else {2}"}
 # On scalars an operator is ten times as quick as its ufunc.
-_OPERATORS = {
+_OPERATORS: dict[Any, str] = {
     np.add: "{} + {}",
     np.subtract: "{} - {}",
     np.multiply: "{} * {}",

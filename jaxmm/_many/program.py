@@ -96,7 +96,8 @@ def check(job: Job, shared: Arrays, length: int) -> Settings | None:
 
     The shared keywords are concrete here, so the estimator checks their values too.
     """
-    call, found = job.call, []
+    call = job.call
+    found: list[Any] = []
     keywords = {name: shared[name] for name in job.shared_keywords}
 
     def attempt(X: Any, y: Any, **arrays: Any) -> None:

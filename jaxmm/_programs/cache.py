@@ -180,8 +180,9 @@ def _collector_paused() -> Iterator[None]:
 
 def _serialize(made: Compiled | _evaluator.Program) -> bytes | None:
     try:
-        is_compiled = isinstance(made, Compiled)
-        return pickle.dumps(serialize_executable.serialize(made) if is_compiled else made)
+        if isinstance(made, Compiled):
+            return pickle.dumps(serialize_executable.serialize(made))
+        return pickle.dumps(made)
     except Exception as error:  # not every backend can, and each says so in its own way
         _logger.info("A program could not be serialised: %s", error)
         return None

@@ -67,7 +67,7 @@ def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: 
     fit = eager.run(
         fit_arrays,
         (nameless,),
-        (Arguments(**padded | {"key": key}),),
+        (Arguments(**padded)._replace(key=key),),
         device,
         compiled=costs.wants_compiler(compile, costs.of_fit(shape, settings)),
         threaded=min(shape) >= _SIDE_WORTH_THREADS,

@@ -1,7 +1,7 @@
 """Whether a call repays compiling, judged by the call alone.
 
 The two ways round differently. Had the cache or earlier calls a say, a call would not repeat.
-Costs are rough seconds of NumPy on one core, as `benchmarks.speed.first_answer` measures them.
+Costs are rough seconds of NumPy on one core, as `benchmarks.speed.uncompiled` measures them.
 """
 
 import os

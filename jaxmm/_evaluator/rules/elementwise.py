@@ -151,8 +151,11 @@ def _not(b: Builder, out: Any, x: Operand) -> Operand:
 
 @rule("div")
 def _div(b: Builder, out: Any, x: Operand, y: Operand) -> Operand:
-    function = np.divide if out.dtype.kind == "f" else _quotient
-    return Operand(apply(b, function, x.value, y.value), out.shape)
+    if out.dtype.kind != "f":
+        return Operand(apply(b, _quotient, x.value, y.value), out.shape)
+    if y.value.equals(2):  # the same bits, in half the time
+        return Operand(apply(b, np.multiply, x.value, b.constant(0.5, out.dtype)), out.shape)
+    return Operand(apply(b, np.divide, x.value, y.value), out.shape)
 
 
 def _quotient(x: Any, y: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import require
+from jaxmm._evaluator.graph import DOT, require
 from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, wrap
 from jaxmm._evaluator.translation import rule
 
@@ -24,7 +24,9 @@ def _dot(b: Builder, out: Any, x: Operand, y: Operand, *, dimension_numbers: Any
     if left.shape[0] == 1:
         left, right = (b.reshape(z, z.shape[1:]) for z in (left, right))
     shape = left.shape[:-1] + right.shape[-1:]
-    return wrap(b, b.call(np.matmul, left, right, shape=shape, dtype=out.dtype), out.shape)
+    # `dot` starts sooner, but takes a lone 0 for a reason to skip the NaN that it multiplies.
+    product = DOT if len(shape) == 2 and left.shape[1] > 1 else np.matmul
+    return wrap(b, b.call(product, left, right, shape=shape, dtype=out.dtype), out.shape)
 
 
 @functools.cache

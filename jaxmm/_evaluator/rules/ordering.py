@@ -1,22 +1,27 @@
 """Sorting, and comparisons in the total order of floats."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from jaxmm._evaluator.builder import Builder
+from jaxmm._evaluator.graph import TAKE
 from jaxmm._evaluator.operands import Operand, dense, wrap
 from jaxmm._evaluator.rules.elementwise import apply
+from jaxmm._evaluator.rules.shapes import counting
 from jaxmm._evaluator.translation import rule
+
+_MOST_SORTED_WHOLE = 128
 
 
 def _ranks(x: Any) -> Any:
     """Integers in the order −NaN, −∞, …, −0, 0, …, ∞, NaN."""
     if x.dtype.kind != "f":
         return x
-    bits = x.view(f"i{x.dtype.itemsize}")
-    return bits ^ ((bits >> (8 * x.dtype.itemsize - 1)) & np.iinfo(bits.dtype).max)
+    bits, sign = x.view(f"i{x.dtype.itemsize}"), 8 * x.dtype.itemsize - 1
+    return bits ^ ((bits >> sign) & (2**sign - 1))
 
 
 def _compared(ufunc: np.ufunc, x: Any, y: Any) -> Any:
@@ -43,10 +48,18 @@ def _sort(b: Builder, out: Any, *xs: Operand, dimension: int, num_keys: int) -> 
     if len(xs) == 1:
         return [wrap(b, b.call(np.sort, *arrays, dimension, shape=shape, dtype=xs[0].dtype), shape)]
     order = b.call(_order, dimension, *arrays[:num_keys], shape=shape, dtype=np.intp)
-    return [
-        wrap(b, b.call(np.take_along_axis, x, order, dimension, shape=shape, dtype=x.dtype), shape)
-        for x in arrays
-    ]
+    return [_along(b, x, wrap(b, order, shape), dimension) for x in xs]
+
+
+def _along(b: Builder, x: Operand, order: Operand, axis: int) -> Operand:
+    """`np.take_along_axis`, with all but `order` worked out beforehand."""
+    positions = b.constant(0, np.intp)
+    for i in sorted(range(len(x.shape)), key=lambda i: i == axis):
+        index = order if i == axis else counting(b, order.shape, i, np.intp)
+        stride = b.constant(math.prod(x.shape[i + 1 :]), np.intp)
+        positions = apply(b, np.add, positions, apply(b, np.multiply, index.value, stride))
+    flat = dense(b, x, (math.prod(x.shape),))
+    return Operand(b.call(TAKE, flat, positions, shape=positions.shape, dtype=x.dtype), order.shape)
 
 
 def _order(axis: int, *keys: np.ndarray) -> np.ndarray:
@@ -55,10 +68,9 @@ def _order(axis: int, *keys: np.ndarray) -> np.ndarray:
 
 @rule("top_k", ignoring=["is_stable"])
 def _top_k(b: Builder, out: Any, x: Operand, *, k: int, axis: int) -> list[Operand]:
-    shape, array = out[0].shape, dense(b, x)
-    order = b.call(_largest, array, k, axis, shape=shape, dtype=np.intp)
-    values = b.call(np.take_along_axis, array, order, axis, shape=shape, dtype=x.dtype)
-    return [wrap(b, values, shape), wrap(b, b.cast(order, out[1].dtype), shape)]
+    shape = out[0].shape
+    order = wrap(b, b.call(_largest, dense(b, x), k, axis, shape=shape, dtype=np.intp), shape)
+    return [_along(b, x, order, axis), Operand(b.cast(order.value, out[1].dtype), shape)]
 
 
 def _largest(x: np.ndarray, k: int, axis: int) -> np.ndarray:
@@ -68,5 +80,7 @@ def _largest(x: np.ndarray, k: int, axis: int) -> np.ndarray:
         return falling.argsort(kind="stable")[..., :k].swapaxes(axis, -1).copy()
     # With its place in the low bits each entry is distinct, and the quicker, unstable sorts serve.
     tagged = falling.astype(np.int64) << 31 | np.arange(falling.shape[-1])
-    tagged.partition(k - 1)
-    return (np.sort(tagged[..., :k]) & (2**31 - 1)).astype(np.intp).swapaxes(axis, -1).copy()
+    if tagged.shape[-1] > _MOST_SORTED_WHOLE:
+        tagged = np.partition(tagged, k - 1)[..., :k]
+    tagged.sort()
+    return (tagged[..., :k] & (2**31 - 1)).swapaxes(axis, -1).astype(np.intp, order="C")

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Method, Shape, require
-from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, reshaped, wrap
+from jaxmm._evaluator.graph import ASTYPE, DOT, Method, Shape, Value, require
+from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, reshaped, trimmed, wrap
 from jaxmm._evaluator.rules.elementwise import apply
 from jaxmm._evaluator.translation import rule
 
-# BLAS adds up to this many floats soonest. Beyond it, only a pairwise sum keeps their digits.
-_LONGEST_RUNNING_SUM = 1024
+_LONGEST_RUNNING_SUM = 4096  # beyond it, only a pairwise sum keeps its digits
 _UFUNCS: dict[str, np.ufunc] = {
     "add": np.add,
     "mul": np.multiply,
@@ -30,24 +29,34 @@ def _reduced(b: Builder, ufunc: np.ufunc, x: Operand, axes: Shape, shape: Shape)
         return Operand(b.constant(_identity(ufunc, x.dtype)), shape)
     if length == 1:
         return reshaped(b, x, shape)
-    if ufunc is not np.add or x.dtype.kind != "f":
-        value = b.call(ufunc.reduce, dense(b, x), axes, x.dtype, shape=shape, dtype=x.dtype)
-        return wrap(b, value, shape)
-    kept, count = other_axes(len(x.shape), *axes), math.prod(shape)
-    if length > _LONGEST_RUNNING_SUM:
-        value = b.call(_pairwise, grouped(b, x, kept, axes), shape=(count,), dtype=x.dtype)
-    elif count == 1:
-        ones = b.constant(np.ones(length, x.dtype))
-        value = b.call(np.dot, dense(b, x, (length,)), ones, shape=(), dtype=x.dtype)
-    else:
-        ones = b.constant(np.ones(length, x.dtype))
-        value = b.call(np.dot, grouped(b, x, kept, axes), ones, shape=(count,), dtype=x.dtype)
+    if ufunc is np.add and x.dtype.kind == "f":
+        return wrap(b, _sum(b, x, axes), shape)
+    flags = x.value.made_by(ASTYPE)
+    if ufunc is np.add and flags and flags[0].dtype == bool and length <= _LONGEST_RUNNING_SUM:
+        counts = _sum(b, Operand(b.cast(flags[0], np.float32), x.shape), axes)
+        return wrap(b, b.cast(b.cast(counts, np.int32), x.dtype), shape)
+    value = b.call(ufunc.reduce, dense(b, x), axes, x.dtype, shape=shape, dtype=x.dtype)
     return wrap(b, value, shape)
+
+
+def _sum(b: Builder, x: Operand, axes: Shape) -> Value:
+    """As a product with ones, which BLAS does several times as fast as NumPy adds."""
+    before = range(axes[0])
+    after = other_axes(len(x.shape), *before, *axes)
+    terms = grouped(b, x, before, axes, after)
+    rows, length, columns = terms.shape
+    if length > _LONGEST_RUNNING_SUM:
+        return b.call(_pairwise, terms, shape=(rows, columns), dtype=x.dtype)
+    ones = b.constant(np.ones(length, x.dtype))
+    if columns > 1:
+        return b.call(np.matmul, ones, terms, shape=(rows, columns), dtype=x.dtype)
+    shape = trimmed((rows,))
+    return b.call(DOT, b.reshape(terms, (*shape, length)), ones, shape=shape, dtype=x.dtype)
 
 
 def _pairwise(x: np.ndarray) -> np.ndarray:
     """NumPy sums in pairs only along the axis that is contiguous."""
-    return np.add.reduce(np.ascontiguousarray(x), 1)
+    return np.add.reduce(np.ascontiguousarray(x.swapaxes(1, 2)), 2)
 
 
 def _identity(ufunc: np.ufunc, dtype: np.dtype) -> np.ndarray:
