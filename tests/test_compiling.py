@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from samples import FAMILY, linear
 from sklearn.model_selection import cross_val_predict
 
 import jaxmm
 from jaxmm import Options
 from jaxmm._inputs.keys import key_from_seed
+from jaxmm._many.progress import progress_bar
 from jaxmm._programs import cache, costs, eager, notice
 from jaxmm.sklearn import CellCleaner, MMLasso
 from tests.test_many_support import (
@@ -77,7 +79,7 @@ def test_an_estimator_and_its_fit_compile_nothing(name_of_fit):
     np.testing.assert_allclose(intervals, fit.prediction_intervals(X), atol=1e-3)
 
 
-def test_nor_does_any_other_entry_point():
+def test_nor_does_any_other_entry_point(tmp_path):
     row = jax.device_put(np.float32(X[0]))
     with compilations() as compiled:
         scales = jaxmm.m_scale(y), jaxmm.tau_scale(y), jaxmm.tau_scale(X, center=False)
@@ -88,6 +90,10 @@ def test_nor_does_any_other_entry_point():
         jaxmm.fit_many(jaxmm.mm_lasso, *STACKS)
         jaxmm.fit_many(screen, *STACKS)
         jaxmm.stability_selection(jaxmm.mm_lasso, X, y, subsamples=2)
+        jaxmm.save(tmp_path / "fit.npz", fit)
+        jaxmm.load(tmp_path / "fit.npz").predict(X)
+        jaxmm.plot.cv_curve(fit, ax=Figure().subplots())
+        jaxmm.plot.outlier_map(fit, X, ax=Figure().subplots())
     assert compiled == []
     assert all(isinstance(x, jax.Array) for x in scales + others)
 
@@ -155,11 +161,11 @@ def test_a_bad_choice_is_refused(monkeypatch):
 
 def test_large_jobs_compile_unless_told_not_to(compiles, monkeypatch):
     rng = np.random.default_rng(0)
-    large = rng.standard_normal((2500, 2500), np.float32)
+    large = rng.standard_normal((2700, 2700), np.float32)
     assert compiles(jaxmm.mm_lasso, large, large[0])
     assert compiles(jaxmm.mm_lasso, large[:700, :700], large[0, :700], folds=100)
     assert compiles(jaxmm.fit_many, jaxmm.mm_lasso, *draw(5000))
-    assert compiles(jaxmm.clean_cells, np.tile(large, (2, 1)))
+    assert compiles(jaxmm.clean_cells, large)
     assert not costs.wants_compiler(None, costs.of_fit((825, 700)))
     monkeypatch.setenv("JAXMM_COMPILE", "never")
     assert not costs.wants_compiler(None, 1e9)
@@ -264,6 +270,14 @@ def test_a_compile_is_announced_to_whoever_waits(stream, quiet, lines, monkeypat
         cache.program(*arguments, (jax.devices()[0],), on_disk=False)
     said = sys.stderr.getvalue().splitlines()
     assert len(said) == lines and all("compiling" in x and "JAXMM_QUIET" in x for x in said)
+
+
+def test_the_line_does_not_run_into_a_progress_bar(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    with progress_bar(True, "mm_lasso", 0, 5):
+        notice.announce()
+    [line] = [x for x in re.split("[\r\n]", sys.stderr.getvalue()) if "compiling" in x]
+    assert line.startswith("jaxmm is")
 
 
 def test_a_notebook_counts_as_watched(monkeypatch, capsys):

@@ -222,10 +222,11 @@ def test_ctrl_c_stops_a_loop():
     assert caught.traceback[-1].name == "run" and program(np.int32(10**8 - 2)) == 10**8
 
 
-def with_novel_parameter(x):
-    novel = core.Primitive("exp")
-    novel.def_abstract_eval(lambda x, base: x)
-    return novel.bind(x, base=2)
+def changed(name, **parameters):
+    """A primitive as a later JAX might have it."""
+    primitive = core.Primitive(name)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    return lambda x: primitive.bind(x, **parameters)
 
 
 def deeply_nested(x, depth=20):
@@ -238,7 +239,9 @@ def deeply_nested(x, depth=20):
         (lax.lgamma, "primitive lgamma"),
         (lambda x: lax.cond(x[0] > 0, lambda: x, lambda: lax.lgamma(x)), "primitive lgamma"),
         (lambda x: jax.debug.callback(pytest.fail, x), "callback"),
-        (with_novel_parameter, "exp with or without base"),
+        (changed("exp", base=2), "exp with or without base"),
+        (changed("rev"), "rev with or without dimensions"),
+        (changed("rev", dimensions=0), "rev in a form"),
         (lambda x: x.astype(jnp.bfloat16), "bfloat16"),
         (lambda x: x * 1j, "complex64"),
         (lambda x: lax.bitcast_convert_type(x, np.uint8), "another width"),

@@ -19,7 +19,7 @@ from jaxmm._cells.repairing import Relations
 from jaxmm._inputs.arrays import AnyArray, on_host
 from jaxmm._inputs.padding import grown
 from jaxmm._inputs.precision import centre, check_range, working_dtype
-from jaxmm._programs import costs, eager, notice
+from jaxmm._programs import eager, notice
 from jaxmm._programs.buckets import bucket
 from jaxmm._programs.eager import device_of, is_plain, jax_arrays
 
@@ -56,7 +56,7 @@ def clean(
     if not jnp.issubdtype(X.dtype, jnp.floating):
         rows = rows.astype(centres.dtype if is_jax else np.float64)
     mask = np.ones(rows.shape[-2], bool) if mask is None else mask
-    clean_all = functools.partial(_clean_each, device_of(arrays)) if plain else _clean_traced
+    clean_all: Any = functools.partial(_clean_each, device_of(arrays)) if plain else _clean_traced
     values, flagged = (
         x if X.ndim > 1 else x[..., 0, :] for x in clean_all(centres, relations, rows, mask)
     )
@@ -92,8 +92,7 @@ def _repair(
 
 
 def _run(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-    seconds = costs.of_cells(max(x.size for x in jax.tree.leaves(arguments)))
-    return eager.run(function, (), arguments, device, compiled=costs.wants_compiler(None, seconds))
+    return eager.run(function, (), arguments, device, compiled=eager.wants_compiler_for(arguments))
 
 
 def _broadcast(xp: Any, centres: Any, relations: Relations, X: Any) -> tuple[Any, Relations, Any]:

@@ -79,6 +79,10 @@ def _apply(b: Builder, equation: JaxprEqn, operands: list[Operand]) -> Sequence[
             for aval, dtype in zip(out, dtypes, strict=True)
         ]
     read = {key: parameters[key] for key in found.read if key in parameters}
-    if equation.primitive.multiple_results:
-        return found.function(b, out, *operands, **read)
-    return [found.function(b, out[0], *operands, **read)]
+    try:
+        if equation.primitive.multiple_results:
+            return found.function(b, out, *operands, **read)
+        return [found.function(b, out[0], *operands, **read)]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        # A later JAX may keep a parameter's name and change its form.
+        raise Unsupported(f"{name} in a form that its rule cannot read: {error!r}") from error

@@ -27,8 +27,8 @@ def as_keys(key: Any) -> Any:
 
 def key_from_seed(seed: int) -> jax.Array:
     """`jax.random.key(seed)` for a seed below 2³², without the program that it would compile."""
-    settings = jax.config.values
-    if settings["jax_default_prng_impl"] != "threefry2x32" or settings["jax_random_seed_offset"]:
+    setting = jax.config.values.get
+    if setting("jax_default_prng_impl") != "threefry2x32" or setting("jax_random_seed_offset"):
         return jax.random.key(seed)
     return as_keys(np.array([0, seed], np.uint32))
 

@@ -41,7 +41,8 @@ class Group:
 
     def _arguments(self, indices: np.ndarray) -> tuple[Any, ...]:
         """Those of `fit_one` for a single index, in the types that JAX would give them."""
-        return jax.device_put((self._shared, *take(self._varying(indices), 0)))
+        arguments = self._shared, *take(self._varying(indices), 0)
+        return jax.device_put(arguments, self.mesh.devices[0])
 
     def plan(self, budget: float | None) -> memory.Plan:
         """Compile. All hosts take the least of their budgets, and so come to the same plan."""

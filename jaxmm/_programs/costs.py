@@ -9,10 +9,11 @@ import os
 from jaxmm._fitting.request import Settings
 
 _CHOICES = {"always": True, "never": False, "auto": None}
-# XLA takes 10 to 25 s for a fit, and then saves about half of NumPy's time.
-_WORTH_COMPILING = 30.0
-_A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 3e-6, 3e-8
+# XLA takes 10 to 25 s, and then saves a third of NumPy's time on one core and most of it on many.
+_WORTH_COMPILING = 20.0
+_A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8
 _A_CELL = 5e-6
+_DEFAULT_LANES = 96
 
 
 def wants_compiler(chosen: bool | None, seconds: float) -> bool:
@@ -26,11 +27,18 @@ def wants_compiler(chosen: bool | None, seconds: float) -> bool:
 
 
 def of_fit(shape: tuple[int, int], settings: Settings | None = None) -> float:
-    """Each lane passes over n + p entries, and multiplies them by a basis of min(n, p) columns."""
-    lanes = 96 if settings is None else (1 + settings.n_folds * settings.repeats) * settings.n_lams
+    """Each lane passes over n + p entries, and multiplies them by a basis of min(n, p) columns.
+
+    A function of the user's has no `settings`, and is taken for a default fit.
+    """
+    lanes = (
+        _DEFAULT_LANES
+        if settings is None
+        else (1 + settings.n_folds * settings.repeats) * settings.n_lams
+    )
     return _A_FIT + lanes * sum(shape) * (_AN_ENTRY + _A_PRODUCT * min(shape))
 
 
 def of_cells(count: int) -> float:
-    """For work that goes cell by cell, such as cleaning."""
+    """Of cleaning. A scale is some fifty times as quick to run and to compile, so it serves too."""
     return _A_CELL * count

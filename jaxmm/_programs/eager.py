@@ -47,7 +47,7 @@ def run(
     `threaded` lets a compiled program's factorisations use BLAS's threads.
     """
     arguments = jax.device_put(arguments, device)
-    [device] = jax.tree.leaves(arguments)[0].devices()
+    device = _device_in(arguments)
     on_cpu = device.platform == "cpu"
     if on_cpu and not compiled and (program := cache.uncompiled(function, static, arguments)):
         return evaluate(program, *arguments)
@@ -75,9 +75,9 @@ def jit_if_needed(*, n_static: int = 0) -> Callable[[Callable[..., Any]], Callab
         @functools.wraps(function)
         def call(*given: Any) -> Any:
             static, arguments = given[:n_static], given[n_static:]
-            if is_plain(arrays := jax_arrays(arguments)):
+            if is_plain(arrays := jax_arrays(arguments)) and not wants_compiler_for(arguments):
                 arguments = jax.device_put(arguments, device := device_of(arrays))
-                if _spares_compiler(jax.tree.leaves(arguments)) and (
+                if _device_in(arguments).platform == "cpu" and (
                     program := cache.uncompiled(function, static, arguments, on_disk=False)
                 ):
                     return jax.device_put(evaluate(program, *arguments), device)
@@ -88,7 +88,12 @@ def jit_if_needed(*, n_static: int = 0) -> Callable[[Callable[..., Any]], Callab
     return decorate
 
 
-def _spares_compiler(arrays: list[Array]) -> bool:
-    seconds = costs.of_cells(max(x.size for x in arrays))
-    on_cpu = all(device.platform == "cpu" for device in arrays[0].devices())
-    return on_cpu and not costs.wants_compiler(None, seconds)
+def wants_compiler_for(arguments: Any) -> bool:
+    """For work that goes cell by cell through the largest of the `arguments`."""
+    cells = max(np.size(x) for x in jax.tree.leaves(arguments))
+    return costs.wants_compiler(None, costs.of_cells(cells))
+
+
+def _device_in(arguments: Any) -> Any:
+    [device] = jax.tree.leaves(arguments)[0].devices()
+    return device

@@ -21,7 +21,10 @@ def is_watched() -> bool:
 def announce() -> None:
     is_quiet = os.environ.get("JAXMM_QUIET", "").strip().lower() not in ("", "0", "false", "no")
     if is_watched() and not is_quiet:
-        print(_LINE, file=sys.stderr, flush=True)
+        # tqdm, if it is in use, must first take its bars off the line.
+        write = sys.modules["tqdm"].tqdm.write if sys.modules.get("tqdm") else print
+        write(_LINE, file=sys.stderr)
+        sys.stderr.flush()
 
 
 def announced_jit(function: Callable[..., Any]) -> Callable[..., Any]:
