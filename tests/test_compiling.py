@@ -172,8 +172,7 @@ def test_large_jobs_compile_unless_told_not_to(compiles, monkeypatch):
 
 
 def test_an_accelerator_always_compiles(compiles, monkeypatch):
-    array = types.SimpleNamespace(devices=lambda: [types.SimpleNamespace(platform="gpu")])
-    monkeypatch.setattr(jax, "device_put", lambda *_: (array,))
+    monkeypatch.setattr(eager, "_default_device", lambda: types.SimpleNamespace(platform="gpu"))
     assert compiles(eager.run, jnp.negative, (), (1.0,), None, compiled=False)
 
 

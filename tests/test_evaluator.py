@@ -199,11 +199,12 @@ def test_keys_come_and_go_and_a_program_survives_a_pickle():
     assert (keys == function(key)[0]).all() and (numbers == function(key)[1]).all()
 
 
-def test_numpys_error_settings_neither_matter_nor_change():
-    x = np.array([0, -1, 1e30], "f")
+def test_numpys_settings_neither_matter_nor_change():
+    x, buffer = np.array([0, -1, 1e30], "f"), np.getbufsize()
     with np.errstate(all="raise"):
         program = translate(lambda x: (jnp.log(x), x * x, x[2] * x[2], jnp.log(0.0)), x)
         assert np.isinf(program(x)[2:]).all() and set(np.geterr().values()) == {"raise"}
+        assert np.getbufsize() == buffer
 
 
 def test_ctrl_c_stops_a_loop():

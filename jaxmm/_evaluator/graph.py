@@ -59,7 +59,7 @@ class Method:
         return getattr(x, self.name)(*arguments)
 
 
-RESHAPE, ASTYPE, VIEW = Method("reshape"), Method("astype"), Method("view")
+RESHAPE, ASTYPE, VIEW, COPY = Method("reshape"), Method("astype"), Method("view"), Method("copy")
 TRANSPOSE, TAKE, DOT = Method("transpose"), Method("take"), Method("dot")
 
 

@@ -89,11 +89,12 @@ def other_axes(rank: int, *taken: int) -> list[int]:
     return [axis for axis in range(rank) if axis not in taken]
 
 
-def to_numpy(x: Any) -> np.ndarray:
-    """Any array of a supported type, in C order, since the order can change how a sum rounds."""
-    if isinstance(x, jax.Array) and x.dtype not in _DTYPES:
-        return join_words(jax.device_get(jax.random.key_data(x)))
-    return np.asarray(jax.device_get(x) if isinstance(x, jax.Array) else x, order="C")
+def to_numpy(x: Any, dtype: np.dtype) -> np.ndarray:
+    """`x` as it is stored. It gets C order, since the order can change how a sum rounds."""
+    if isinstance(x, jax.Array):
+        is_key = x.dtype not in _DTYPES
+        x = join_words(jax.device_get(jax.random.key_data(x))) if is_key else jax.device_get(x)
+    return np.asarray(x, dtype, order="C")
 
 
 def join_words(words: np.ndarray) -> np.ndarray:

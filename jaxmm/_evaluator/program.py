@@ -1,9 +1,9 @@
 """A traced function, ready to run."""
 
+import dataclasses
 import functools
 import marshal
 from collections.abc import Callable
-from types import CodeType
 from typing import Any
 
 import jax
@@ -15,33 +15,41 @@ from jaxmm._evaluator.graph import Graph
 from jaxmm._evaluator.operands import dense, split_words, stored_dtype, to_numpy, wrap
 from jaxmm._evaluator.pruning import prune
 
+# With its default of 8,192, NumPy copies long rows into a buffer before it broadcasts along them.
+_BUFFER = 1024
 
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Takes arrays of the shapes and types that were traced, and gives new NumPy arrays.
+    """Takes arrays of the shapes that were traced, and gives new NumPy arrays.
 
     A PRNG key comes back as JAX's. Threads may share a program, and the same Python can
     unpickle it.
     """
 
-    def __init__(self, code: CodeType, names: dict[str, Any], tree: Any, keys: list[bool]) -> None:
-        self._code, self._names, self._tree, self._keys = code, names, tree, keys
+    code: bytes  # that of `source.write`, marshalled
+    names: dict[str, Any]  # its globals
+    dtypes: list[np.dtype]  # of the arguments
+    tree: Any  # of the results
+    keys: list[bool]  # which of them are PRNG keys
 
     def __call__(self, *arguments: Any) -> Any:
-        with np.errstate(all="ignore"):
-            results = self._run(*map(to_numpy, jax.tree.leaves(arguments)))
-        pairs = zip(results, self._keys, strict=True)
+        with np.errstate(all="ignore"):  # which restores the buffer's size too
+            np.setbufsize(_BUFFER)
+            results = self._run(*map(to_numpy, jax.tree.leaves(arguments), self.dtypes))
+        pairs = zip(results, self.keys, strict=True)
         # Copies, since a result may be a view of an argument or of a constant.
         leaves = [_as_keys(x) if is_key else np.array(x, order="C") for x, is_key in pairs]
-        return jax.tree.unflatten(self._tree, leaves)
+        return jax.tree.unflatten(self.tree, leaves)
 
     @functools.cached_property
     def _run(self) -> Callable[..., list[Any]]:
-        namespace = dict(self._names)
-        exec(self._code, namespace)
+        namespace = dict(self.names)
+        exec(marshal.loads(self.code), namespace)
         return namespace["run"]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (marshal.dumps(self._code), self._names, self._tree, self._keys)
+        return Program, (self.code, self.names, self.dtypes, self.tree, self.keys)
 
 
 def translate(function: Callable[..., Any], *arguments: Any) -> Program:
@@ -58,12 +66,9 @@ def translate(function: Callable[..., Any], *arguments: Any) -> Program:
         outputs = [dense(b, x) for x in results]
     text, names = source.write(prune(Graph(inputs, b.blocks[0], outputs)))
     keys = [jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.out_avals]
-    return Program(compile(text, "<jaxpr>", "exec"), names, jax.tree.structure(outline), keys)
+    code = marshal.dumps(compile(text, "<jaxpr>", "exec"))
+    return Program(code, names, [x.dtype for x in inputs], jax.tree.structure(outline), keys)
 
 
 def _as_keys(keys: Any) -> jax.Array:
     return jax.random.wrap_key_data(jax.device_put(split_words(keys)), impl="threefry2x32")
-
-
-def _unpickled(code: bytes, *others: Any) -> Program:
-    return Program(marshal.loads(code), *others)

@@ -61,8 +61,7 @@ def inline(b: Builder, jaxpr: Any, operands: Sequence[Operand]) -> list[Operand]
 
 
 def _constant(b: Builder, x: Any, aval: Any) -> Operand:
-    dtype = stored_dtype(aval.dtype)
-    return wrap(b, b.constant(to_numpy(x), dtype), aval.shape)
+    return wrap(b, b.constant(to_numpy(x, stored_dtype(aval.dtype))), aval.shape)
 
 
 def _apply(b: Builder, equation: JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:

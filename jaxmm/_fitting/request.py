@@ -57,9 +57,10 @@ MM_LASSO = Model("mm_lasso", "mm")
 S_REGRESSION = Model("s_regression", "s", q=None)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The static arguments. A new value compiles anew."""
+    """The static arguments. A new value needs a new program."""
 
     model: Model
     n_folds: int  # 0 when nothing is cross-validated

@@ -40,9 +40,8 @@ class Group:
             yield indices, self._trimmed(jax.tree.map(lambda x: x[None], fit))
 
     def _arguments(self, indices: np.ndarray) -> tuple[Any, ...]:
-        """Those of `fit_one` for a single index, in the types that JAX would give them."""
-        arguments = self._shared, *take(self._varying(indices), 0)
-        return jax.device_put(arguments, self.mesh.devices[0])
+        """Those of `fit_one` for a single index."""
+        return self._shared, *take(self._varying(indices), 0)
 
     def plan(self, budget: float | None) -> memory.Plan:
         """Compile. All hosts take the least of their budgets, and so come to the same plan."""

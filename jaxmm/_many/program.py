@@ -1,7 +1,7 @@
 """The computation. Compiled, it is `vmap` on each device, and `shard_map` over the devices."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -92,34 +92,31 @@ def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 
 def check(job: Job, shared: Arrays, length: int) -> Settings | None:
-    """Raise what a single call with `length` rows would. A function of the user's has no settings.
+    """Raise what a single call with `length` rows would. Only our estimators have settings."""
 
-    The shared keywords are concrete here, so the estimator checks their values too.
-    """
-    call = job.call
-    found: list[Any] = []
-    keywords = {name: shared[name] for name in job.shared_keywords}
+    def settings(X: Any, y: Any, **arrays: Any) -> Any:
+        return job.call.estimator(Unfitted(X), y, **job.call.with_keywords(arrays))
 
-    def attempt(X: Any, y: Any, **arrays: Any) -> None:
-        if call.is_ours:
-            found.append(call.estimator(Unfitted(X), y, **call.with_keywords(keywords | arrays)))
-        else:
-            call(X, y, **keywords, **arrays)
-
-    arrays = one_data_set(job, shared, length)
-    jax.eval_shape(attempt, **{name: x for name, x in arrays.items() if name not in keywords})
-    return found[0] if found else None
+    found = _traced(settings if job.call.is_ours else job.call, job, shared, length)
+    return found if job.call.is_ours else None
 
 
 def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Fit:
-    """A fit of zeros to `length` rows. It is traced at the padded `shape`, as its program is."""
-    arrays = one_data_set(job, shared, length)
+    """The shapes and types of the fit to one data set of `length` rows."""
     if not job.call.is_ours:
-        keywords = {name: arrays.pop(name) for name in job.shared_keywords}
-        return jax.eval_shape(functools.partial(job.call, **keywords), **arrays)
-    traced = jax.eval_shape(functools.partial(job.call), **padding.pad(arrays, shape))
+        return _traced(job.call, job, shared, length)
+    # At the padded `shape`, so that the program can reuse this trace.
+    arrays = padding.pad(one_data_set(job, shared, length), shape)
+    traced = jax.eval_shape(lambda arrays: job.call(**arrays), arrays)
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced)
     return padding.trim(zeros, (length, job.data.n_columns))
+
+
+def _traced(function: Callable[..., Any], job: Job, shared: Arrays, length: int) -> Any:
+    """The shared keywords are concrete here, so the estimator checks them as in a single call."""
+    arrays = one_data_set(job, shared, length)
+    keywords = {name: arrays.pop(name) for name in job.shared_keywords}
+    return jax.eval_shape(lambda arrays: function(**keywords, **arrays), arrays)
 
 
 def one_data_set(job: Job, shared: Arrays, length: int) -> Arrays:

@@ -46,12 +46,12 @@ def run(
     It runs on `device`, or the default one if that is None. Only a CPU can do without compiling.
     `threaded` lets a compiled program's factorisations use BLAS's threads.
     """
-    arguments = jax.device_put(arguments, device)
-    device = _device_in(arguments)
-    on_cpu = device.platform == "cpu"
+    runs_on = device or _default_device()
+    on_cpu = runs_on.platform == "cpu"
     if on_cpu and not compiled and (program := cache.uncompiled(function, static, arguments)):
         return evaluate(program, *arguments)
-    executable = cache.program(function, static, arguments, (device,))
+    arguments = jax.device_put(arguments, device)
+    executable = cache.program(function, static, arguments, (runs_on,))
     with lapack.one_thread() if on_cpu and not threaded else contextlib.nullcontext():
         # All of it, since JAX 0.12 gives the results of a program from the disk types of their own.
         return jax.device_get(executable(*arguments))
@@ -76,8 +76,8 @@ def jit_if_needed(*, n_static: int = 0) -> Callable[[Callable[..., Any]], Callab
         def call(*given: Any) -> Any:
             static, arguments = given[:n_static], given[n_static:]
             if is_plain(arrays := jax_arrays(arguments)) and not wants_compiler_for(arguments):
-                arguments = jax.device_put(arguments, device := device_of(arrays))
-                if _device_in(arguments).platform == "cpu" and (
+                device = device_of(arrays)
+                if (device or _default_device()).platform == "cpu" and (
                     program := cache.uncompiled(function, static, arguments, on_disk=False)
                 ):
                     return jax.device_put(evaluate(program, *arguments), device)
@@ -94,6 +94,6 @@ def wants_compiler_for(arguments: Any) -> bool:
     return costs.wants_compiler(None, costs.of_cells(cells))
 
 
-def _device_in(arguments: Any) -> Any:
-    [device] = jax.tree.leaves(arguments)[0].devices()
+def _default_device() -> Any:
+    [device] = jax.device_put(np.True_).devices()
     return device

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import DOT, require
+from jaxmm._evaluator.graph import COPY, DOT, TRANSPOSE, require
 from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, wrap
 from jaxmm._evaluator.translation import rule
 
@@ -23,6 +23,8 @@ def _dot(b: Builder, out: Any, x: Operand, y: Operand, *, dimension_numbers: Any
     right = grouped(b, y, y_batch, y_summed, other_axes(len(y.shape), *y_summed, *y_batch))
     if left.shape[0] == 1:
         left, right = (b.reshape(z, z.shape[1:]) for z in (left, right))
+    if right.made_by(TRANSPOSE) and b.is_invariant(right, left):  # BLAS is slower on a transpose
+        right = b.call(COPY, right, shape=right.shape, dtype=right.dtype)
     shape = left.shape[:-1] + right.shape[-1:]
     # `dot` starts sooner, but takes a lone 0 for a reason to skip the NaN that it multiplies.
     product = DOT if len(shape) == 2 and left.shape[1] > 1 else np.matmul
