@@ -30,7 +30,8 @@ def fit_many(
     """Fit `estimator` to B data sets, in chunks, on all devices and CPU cores.
 
     Each data set gets the fit of a single call with the same keywords, to rounding error. A bad
-    one gets its `status` and NaN, and one `FitWarning` sums up the statuses and the doubts.
+    one gets its `status` and NaN, and one `FitWarning` sums up the statuses and the doubts. A small
+    job on a CPU is not worth compiling, and runs on one core; see `Options.compile`.
 
     Args:
         estimator: one of jaxmm's, or a function `(X, y, **keywords) -> Fit` that `vmap` accepts.

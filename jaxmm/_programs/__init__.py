@@ -1,1 +1,1 @@
-"""Compiling and calling the fits, on the host."""
+"""Making, keeping and calling the programs of the fits, on the host."""

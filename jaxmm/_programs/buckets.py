@@ -1,4 +1,4 @@
-"""The few shapes that programs are compiled for, so that nearby shapes share one."""
+"""The few shapes that programs are made for, so that nearby shapes share one."""
 
 from jaxmm._inputs.padding import Shape
 

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import gc
 import logging
+import pathlib
 import pickle
 import threading
 import uuid
@@ -23,7 +24,7 @@ from jaxmm._programs.compiler import compile_quickly
 
 # A program holds up to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
 MOST_PROGRAMS = 24
-_MOST_UNCOMPILED = 64  # each takes under 1 MB
+_MOST_UNCOMPILED = 64
 
 _logger = logging.getLogger("jaxmm")
 
@@ -46,7 +47,7 @@ class _Signature:
         context = self.settings, environment.describe(self.devices)
         return repr((name, self.static, self.tree, self.leaves, context))
 
-    def folder(self) -> Any:
+    def folder(self) -> pathlib.Path | None:
         return disk.folder() if self.on_disk and environment.SOURCE else None
 
     def bound(self, suffix: str = "") -> Callable[..., Any]:

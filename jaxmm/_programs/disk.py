@@ -1,7 +1,7 @@
 """The cache folder: bytes by key, bounded in size, and private to the user.
 
 An entry is code, so it is read only if no other user can have written it. Nothing that goes wrong
-here is an error, since the caller can always compile. The `jaxmm` logger says what happened.
+here is an error, since the caller can make it anew. The `jaxmm` logger says what happened.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""All that a compiled program depends on besides its arguments."""
+"""All that a program depends on besides its arguments."""
 
 import contextlib
 import functools
