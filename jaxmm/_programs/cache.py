@@ -22,8 +22,9 @@ from jaxmm import _evaluator
 from jaxmm._programs import disk, environment, lapack, notice
 from jaxmm._programs.compiler import compile_quickly
 
-# A program holds up to 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
-MOST_PROGRAMS = 24
+# A compiled program holds some 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
+# We keep this many of our own, and as many for traced calls.
+MOST_PROGRAMS = 12
 _MOST_UNCOMPILED = 64
 
 _logger = logging.getLogger("jaxmm")
