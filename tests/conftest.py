@@ -3,6 +3,7 @@
 Time goes into making programs, so the tests make them cheaply, once, and for few shapes.
 """
 
+import gc
 import importlib.metadata
 import os
 import sys
@@ -93,6 +94,10 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         item.add_marker(pytest.mark.xdist_group(parameters.get("name_of_fit", item.path.stem)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would search all the modules and tests again
 
 
 def pytest_sessionfinish(session):

@@ -114,8 +114,8 @@ def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Fit:
 
 def _traced(function: Callable[..., Any], job: Job, shared: Arrays, length: int) -> Any:
     """The shared keywords are concrete here, so the estimator checks them as in a single call."""
-    arrays = one_data_set(job, shared, length)
-    keywords = {name: arrays.pop(name) for name in job.shared_keywords}
+    keywords = {name: shared[name] for name in job.shared_keywords}
+    arrays = {k: x for k, x in one_data_set(job, shared, length).items() if k not in keywords}
     return jax.eval_shape(lambda arrays: function(**keywords, **arrays), arrays)
 
 
