@@ -81,10 +81,8 @@ class Builder:
         memory: Memory = Memory.NEW,
     ) -> list[Value]:
         """The same for a function with one result for each shape and dtype in `types`."""
-        key = (
-            function,
-            *(repr(x) if type(x) is tuple else x for x in arguments),
-        )  # a slice has no hash
+        # A tuple goes by its text, since it may hold a slice, which has no hash.
+        key = function, *(repr(x) if type(x) is tuple else x for x in arguments)
         values = [x for x in arguments if isinstance(x, Value)]
         least = max((x.block.depth for x in values), default=0)
         for earlier in self._calls[least:]:
@@ -93,10 +91,8 @@ class Builder:
         is_constant = all(x.constant is not None for x in values)
         if is_constant and all(math.prod(shape) <= _LARGEST_FOLDED for shape, _ in types):
             found = function(*(x.constant if isinstance(x, Value) else x for x in arguments))
-            block, outputs = (
-                self.blocks[0],
-                list(map(self.constant, found if types[1:] else [found])),
-            )
+            block = self.blocks[0]
+            outputs = list(map(self.constant, found if len(types) > 1 else [found]))
         else:
             block = self.blocks[self._home(least)]
             outputs = [Value(shape, dtype, block) for shape, dtype in types]

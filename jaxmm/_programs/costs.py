@@ -31,14 +31,16 @@ def of_fit(shape: tuple[int, int], settings: Settings | None = None) -> float:
 
     A function of the user's has no `settings`, and is taken for a default fit.
     """
-    lanes = (
-        _DEFAULT_LANES
-        if settings is None
-        else (1 + settings.n_folds * settings.repeats) * settings.n_lams
-    )
+    lanes = _DEFAULT_LANES
+    if settings is not None:
+        lanes = (1 + settings.n_folds * settings.repeats) * settings.n_lams
     return _A_FIT + lanes * sum(shape) * (_AN_ENTRY + _A_PRODUCT * min(shape))
 
 
 def of_cells(count: int) -> float:
-    """Of cleaning. A scale is some fifty times as quick to run and to compile, so it serves too."""
+    """The cost of cleaning.
+
+    A scale or a prediction is far quicker both to run and to compile, so it breaks even at about
+    the same size.
+    """
     return _A_CELL * count
