@@ -269,7 +269,9 @@ def summable(x):
 
 
 def reduction(function, dtypes, d):
-    x = summable(d.any(dtypes, long=function is not lax.reduce_prod))
+    # The XLA of JAX 0.10 loses a NaN in a long maximum or minimum, which later ones do not.
+    is_faulty = function in (lax.reduce_max, lax.reduce_min) and jax.__version_info__ < (0, 11)
+    x = summable(d.any(dtypes, long=function is not lax.reduce_prod and not is_faulty))
     return functools.partial(function, axes=d.axes(x.ndim)), [x]
 
 
