@@ -182,7 +182,9 @@ def test_what_the_evaluator_declines_goes_to_xla(falling_back, caplog):
 
     with caplog.at_level(logging.INFO, "jaxmm"), compilations() as compiled:
         fits = jaxmm.fit_many(estimator, *STACKS)
-    assert len(compiled) == 1 and "needs the compiler, for the primitive lgamma" in caplog.text
+    # A set, since an XLA that refuses one of our options is asked again without it.
+    assert set(compiled) == {"jit(fit_chunk)"}
+    assert "needs the compiler, for the primitive lgamma" in caplog.text
     np.testing.assert_allclose(fits.lam, jax.lax.lgamma(abs(STACKS[1][:, 0]) / 99), rtol=1e-5)
     result = eager.run(jax.lax.lgamma, (), (np.float32(5),), None, compiled=False)
     np.testing.assert_allclose(result, np.log(24), rtol=1e-5)
