@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._core.partitions import leaders_by_value, positions
 from jaxmm._fitting.objectives import make_loss, make_penalty
 from jaxmm._fitting.request import Arguments, Settings, key_or_default
 from jaxmm._fitting.standardize import Standardized
@@ -44,7 +45,7 @@ def plan_for(settings: Settings, arguments: Arguments) -> Plan:
     scoring = Scoring(
         settings.repeats,
         settings.cv_loss,
-        arguments.labels is not None,
+        arguments.labels is not None or arguments.groups is not None,
         controls.breakdown,
         controls.breakdown_constant,
     )
@@ -56,7 +57,12 @@ def _training_rows(settings: Settings, arguments: Arguments) -> Array:
         return arguments.mask[None, None]
     if arguments.labels is None:
         key = key_or_default(arguments.key)
-        labels = folds.random_labels(key, arguments.mask, settings.n_folds, settings.repeats)
+        leaders = positions(arguments.mask)
+        if arguments.groups is not None:
+            leaders = leaders_by_value(arguments.groups, arguments.mask)
+        labels = folds.random_labels(
+            key, arguments.mask, leaders, settings.n_folds, settings.repeats
+        )
     else:
         labels = jnp.atleast_2d(arguments.labels)
     return folds.training_rows(labels, arguments.mask, settings.n_folds)

@@ -115,6 +115,7 @@ class Arguments(NamedTuple):
     lam: Array | None
     key: Array | None
     labels: Array | None
+    groups: Array | None  # (n,) integers; rows that share one share a fold
     scale: Array | None
     init: tuple[Array, Array] | None  # the intercept is that of the centred data
     c1: Array | None  # None unless the loss is MM

@@ -104,7 +104,7 @@ def check_call(
     controls = controls_for(options, dtype)
     own: Any = None if constant is None else np.array(constant, dtype)
     return settings, Arguments(
-        X, y, mask, sample_weight, noise, lam, check_key(key), labels, scale, init, c1,
+        X, y, mask, sample_weight, noise, lam, check_key(key), labels, None, scale, init, c1,
         penalty_weights, column_groups, own,
         controls,
     )  # fmt: skip

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._core.arrays import pick
+from jaxmm._core.partitions import leading
 
-def random_labels(key: Array, rows: Array, n_folds: int, repeats: int) -> Array:
-    """(repeats, n): balanced fold labels that depend on a row's rank among `rows` alone."""
+
+def random_labels(key: Array, rows: Array, leaders: Array, n_folds: int, repeats: int) -> Array:
+    """(repeats, n): fold labels, as many groups to each. They depend on a group's rank alone."""
+    rows = leading(leaders, rows)
     ranks = jnp.cumsum(rows, dtype=jnp.int32) - 1
     streams = ranks[None] * repeats + jnp.arange(repeats, dtype=jnp.int32)[:, None]
     # One hash a row, not one draw of length n, so that padding cannot change the folds.
@@ -14,7 +18,7 @@ def random_labels(key: Array, rows: Array, n_folds: int, repeats: int) -> Array:
     lots = jnp.where(rows[None], jax.random.key_data(keys)[..., 0] >> 1, jnp.uint32(2**31))
     order = jnp.argsort(lots, axis=1)
     deal = jnp.arange(len(rows), dtype=jnp.int32) % n_folds
-    return jax.vmap(lambda order: jnp.zeros_like(deal).at[order].set(deal))(order)
+    return jax.vmap(lambda order: pick(jnp.zeros_like(deal).at[order].set(deal), leaders))(order)
 
 
 def training_rows(labels: Array, rows: Array, n_folds: int) -> Array:
