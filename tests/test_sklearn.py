@@ -96,7 +96,7 @@ def test_parameters_and_defaults_are_those_of_the_function(regressor):
     expected = {
         "cv" if name == "folds" else name: keyword.default
         for name, keyword in keywords.items()
-        if name not in ("X", "y", "key", "init", "mask", "sample_weight", "noise")
+        if name not in ("X", "y", "key", "init", "mask", "groups", "sample_weight", "noise")
     }
     expected |= {"column_groups": 1} if "column_groups" in keywords else {}
     assert clone(regressor()).get_params() == expected | {"random_state": 0}

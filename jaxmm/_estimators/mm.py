@@ -16,6 +16,7 @@ def mm_lasso(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -40,7 +41,9 @@ def mm_lasso(
         lam: None cross-validates over an automatic grid, and a vector over its entries. A scalar
             is used as it is, and makes the fit differentiable.
         key: PRNG key for the folds. The default is fixed, so a call repeats exactly.
-        folds: their number, or (n,) labels, which keep replicates together; or (repeats, n).
+        folds: their number, or (n,) labels that give each row its fold; or (repeats, n).
+        groups: (n,) labels of rows that belong together, such as the scans of one sample. Whole
+            groups are assigned to the `folds` folds.
         repeats: how many random splits into folds to average over.
         rule: "min" takes the best λ; "1se" the largest within a standard error of it; "bic" the
             best by a robust information criterion, which selects fewer columns.
@@ -64,10 +67,10 @@ def mm_lasso(
     """
     model = Model("mm_lasso", "mm")
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
-        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
+        noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -79,6 +82,7 @@ def adaptive_mm_lasso(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -105,10 +109,10 @@ def adaptive_mm_lasso(
     power = models.check_power(power)
     model = Model("adaptive_mm_lasso", "mm", adaptive=True)
     return estimate(
-        model, X, y, constant=power, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
+        model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
+        rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
+        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
+        sample_weight=sample_weight, noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -120,6 +124,7 @@ def mm_bridge(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -143,10 +148,10 @@ def mm_bridge(
     """
     model = Model("mm_bridge", "mm", q=models.check_q(q))
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
-        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
+        noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -159,6 +164,7 @@ def adaptive_mm_bridge(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -186,10 +192,10 @@ def adaptive_mm_bridge(
     power = models.check_power(power)
     model = Model("adaptive_mm_bridge", "mm", q=models.check_q(q), adaptive=True)
     return estimate(
-        model, X, y, constant=power, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
+        model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
+        rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
+        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
+        sample_weight=sample_weight, noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -200,6 +206,7 @@ def mm_ridge(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -220,10 +227,10 @@ def mm_ridge(
     """
     model = Model("mm_ridge", "mm", q=2.0)
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, scale=scale,
-        init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
+        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
+        noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -235,6 +242,7 @@ def mm_elastic_net(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -261,10 +269,10 @@ def mm_elastic_net(
     model = models.elastic_net("mm_elastic_net", "mm", l1_ratio)
     constant = l1_ratio if model.mixed else None
     return estimate(
-        model, X, y, constant=constant, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
+        model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,
+        repeats=repeats, rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
+        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
+        sample_weight=sample_weight, noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -276,6 +284,7 @@ def mm_group_lasso(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     scale: ArrayLike | None = None,
@@ -302,8 +311,8 @@ def mm_group_lasso(
     """
     model = Model("mm_group_lasso", "mm", grouped=True)
     return estimate(
-        model, X, y, column_groups=column_groups, lam=lam, key=key, folds=folds, repeats=repeats,
-        rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
+        model, X, y, column_groups=column_groups, lam=lam, key=key, folds=folds, groups=groups,
+        repeats=repeats, rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
         fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
         sample_weight=sample_weight, noise=noise, options=options,
     )  # fmt: skip

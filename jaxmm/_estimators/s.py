@@ -17,6 +17,7 @@ def s_ridge(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     init: Start | None = None,
@@ -37,8 +38,8 @@ def s_ridge(
     """
     model = Model("s_ridge", "s", q=2.0)
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
-        standardize=standardize, fit_intercept=fit_intercept, positive=positive,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
         penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
         options=options,
     )  # fmt: skip
@@ -51,6 +52,7 @@ def s_lasso(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     init: Start | None = None,
@@ -69,8 +71,8 @@ def s_lasso(
     """
     model = Model("s_lasso", "s")
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
-        standardize=standardize, fit_intercept=fit_intercept, positive=positive,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
         penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
         options=options,
     )  # fmt: skip
@@ -84,6 +86,7 @@ def s_bridge(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     init: Start | None = None,
@@ -105,8 +108,8 @@ def s_bridge(
     """
     model = Model("s_bridge", "s", q=models.check_q(q))
     return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule, init=init,
-        standardize=standardize, fit_intercept=fit_intercept, positive=positive,
+        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
+        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
         penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
         options=options,
     )  # fmt: skip
@@ -120,6 +123,7 @@ def s_elastic_net(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     init: Start | None = None,
@@ -144,10 +148,10 @@ def s_elastic_net(
     model = models.elastic_net("s_elastic_net", "s", l1_ratio)
     constant = l1_ratio if model.mixed else None
     return estimate(
-        model, X, y, constant=constant, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
-        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
+        model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,
+        repeats=repeats, rule=rule, init=init, standardize=standardize, fit_intercept=fit_intercept,
+        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
+        noise=noise, options=options,
     )  # fmt: skip
 
 
@@ -187,6 +191,7 @@ def sparse_lts(
     lam: ArrayLike | None = None,
     key: Array | None = None,
     folds: int | ArrayLike = 5,
+    groups: ArrayLike | None = None,
     repeats: int = 1,
     rule: Rule = "min",
     init: Start | None = None,
@@ -211,8 +216,8 @@ def sparse_lts(
     keep = models.check_keep(keep)
     model = Model("sparse_lts", "trimmed", reweight=check_flag(reweight, "reweight"))
     return estimate(
-        model, X, y, constant=keep, lam=lam, key=key, folds=folds, repeats=repeats, rule=rule,
-        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
+        model, X, y, constant=keep, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
+        rule=rule, init=init, standardize=standardize, fit_intercept=fit_intercept,
+        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
+        noise=noise, options=options,
     )  # fmt: skip

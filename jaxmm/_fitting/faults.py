@@ -1,8 +1,11 @@
 """The checks on values that a traced call cannot raise on."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmm._core.partitions import group_sizes, leaders_by_value, leading
 from jaxmm._fitting.request import LEAST_TRAINING_ROWS, Arguments, Settings
 from jaxmm._status import Status
 
@@ -13,6 +16,11 @@ def first_status(*cases: tuple[Array, Status | Array]) -> Array:
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)
     return status
+
+
+def may_leave_too_few(n_groups: Any, smallest: Any, n_folds: int) -> Any:
+    """Whether some deal of the groups to the folds does, so that the key has no say in it."""
+    return (n_groups - (n_groups + n_folds - 1) // n_folds) * smallest < LEAST_TRAINING_ROWS
 
 
 def find_fault(settings: Settings, arguments: Arguments) -> Array:
@@ -33,8 +41,13 @@ def find_fault(settings: Settings, arguments: Arguments) -> Array:
         valid.append(~kept | ((labels >= 0) & (labels < n_folds)))
         members = (labels[None] == jnp.arange(n_folds, dtype=jnp.int32)[:, None, None]) & kept[None]
         too_few = n - jnp.max(jnp.sum(members, axis=-1, dtype=jnp.int32)) < LEAST_TRAINING_ROWS
+    elif arguments.groups is not None:
+        leaders = leaders_by_value(arguments.groups, mask)
+        n_groups = jnp.sum(leading(leaders, mask), dtype=jnp.int32)
+        smallest = jnp.min(jnp.where(mask, group_sizes(leaders, mask), n))
+        too_few = may_leave_too_few(n_groups, smallest, n_folds)
     elif n_folds:
-        too_few = (n < n_folds) | (n - (n + n_folds - 1) // n_folds < LEAST_TRAINING_ROWS)
+        too_few = (n < n_folds) | may_leave_too_few(n, 1, n_folds)
     else:
         too_few = n <= (X.shape[1] + settings.fit_intercept if settings.model.q is None else 0)
     return first_status(

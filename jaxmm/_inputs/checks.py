@@ -22,7 +22,7 @@ from jaxmm._inputs.arrays import (
 from jaxmm._inputs.column_groups import check_column_groups
 from jaxmm._inputs.controls import controls_for, default_c1, settings_for
 from jaxmm._inputs.data import check_data, check_mask
-from jaxmm._inputs.folds import check_folds, check_repeats
+from jaxmm._inputs.folds import check_folds, check_grouped_folds, check_repeats
 from jaxmm._inputs.keys import check_key
 from jaxmm._inputs.labels import check_columns, check_rows
 from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
@@ -38,6 +38,7 @@ def check_call(
     lam: Any = None,
     key: Any = None,
     folds: Any = 5,
+    groups: Any = None,
     repeats: Any = 1,
     rule: Any = "min",
     scale: Any = None,
@@ -63,7 +64,7 @@ def check_call(
     flags = {name: check_flag(x, name) for name, x in flags.items()}
     by_row = {"mask": mask, "sample_weight": sample_weight, "noise": noise, "folds": folds}
     splits = {f"folds[{i}]": x for i, x in enumerate(folds)} if is_list_of_containers(folds) else {}
-    check_rows({"X": X, "y": y} | by_row | splits)
+    check_rows({"X": X, "y": y, "groups": groups} | by_row | splits)
     init = None if init is None else check_start(init)
     check_columns(
         X=X, penalty_weights=penalty_weights, column_groups=column_groups, init=init and init[1]
@@ -94,17 +95,20 @@ def check_call(
     init = None if init is None else _check_init(init, X, y, centred)
 
     rows = None if is_traced(mask) else on_host(mask)
-    n_folds, labels = 0, None
+    n_folds, labels, codes = 0, None, None
     if model.q is None:
         _check_determined(model, n if rows is None else int(rows.sum()), p + flags["fit_intercept"])
     elif _needs_folds(model, lam, scale, init):
-        n_folds, labels = check_folds(folds, repeats, n, rows)
+        if groups is None:
+            n_folds, labels = check_folds(folds, repeats, n, rows)
+        else:
+            n_folds, codes = check_grouped_folds(folds, groups, n, rows)
     settings = settings_for(model, n_folds, int(repeats), rule, flags, options)
     c1 = default_c1(model, options, dtype) if c1 is None else c1
     controls = controls_for(options, dtype)
     own: Any = None if constant is None else np.array(constant, dtype)
     return settings, Arguments(
-        X, y, mask, sample_weight, noise, lam, check_key(key), labels, None, scale, init, c1,
+        X, y, mask, sample_weight, noise, lam, check_key(key), labels, codes, scale, init, c1,
         penalty_weights, column_groups, own,
         controls,
     )  # fmt: skip

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._inputs.arrays import AnyArray, is_integer, is_traced, require
-from jaxmm._inputs.folds import as_labels, label_codes
+from jaxmm._inputs.folds import as_labels, label_codes, traced_integers
 
 
 def check_column_groups(groups: Any, p: int) -> AnyArray:
@@ -21,9 +21,7 @@ def check_column_groups(groups: Any, p: int) -> AnyArray:
             f" jit; it has shape {labels.shape}."
         )
     if is_traced(labels):
-        is_whole = jnp.issubdtype(labels.dtype, jnp.integer)
-        require(is_whole, "traced column_groups", "integers", labels.dtype)
-        return labels.astype(jnp.int32)
+        return traced_integers(labels, "column_groups").astype(jnp.int32)
     codes = label_codes(np.asarray(labels), np.ones(p, bool))
     for j in np.flatnonzero(codes < 0)[:1]:
         raise ValueError(f"column_groups has no label for column {j}. Give it one of its own.")

@@ -1,13 +1,14 @@
 """Folds and groups: a count, or labels of any type."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmm._core.partitions import leaders_by_value
+from jaxmm._fitting.faults import may_leave_too_few
 from jaxmm._fitting.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import check_readable, is_integer, is_traced, require
@@ -42,11 +43,42 @@ def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tu
             f" shape (repeats, {n}); it has shape {np.shape(labels)}, and repeats is {repeats}."
         )
     if is_traced(labels):
-        labels = jnp.asarray(labels)
-        require(jnp.issubdtype(labels.dtype, jnp.integer), "traced folds", "integers", labels.dtype)
-        return TRACED_FOLDS, labels.astype(jnp.int32)
+        return TRACED_FOLDS, traced_integers(labels, "folds").astype(jnp.int32)
     codes = np.stack([_check_split(split, rows) for split in np.atleast_2d(labels)])
     return _room_for(labels, int(codes.max()) + 1), codes if repeats > 1 else codes[0]
+
+
+def check_grouped_folds(
+    folds: Any, groups: Any, n: int, rows: np.ndarray | None
+) -> tuple[int, Any]:
+    """The number of folds, and (n,) integers for the groups. Folds that get no group stay empty."""
+    if not is_integer(folds):
+        raise ValueError(
+            "With `groups`, folds must be a count, static under jit, and not labels: those already"
+            " give each row its fold. Drop one of the two."
+        )
+    require(folds >= 2, "folds", "at least 2", folds)
+    if is_traced(groups):
+        codes = traced_integers(groups, "groups")
+        _check_one_a_row(codes, "groups", n)
+        if codes.dtype.itemsize > 4:  # a cast could merge two groups
+            codes = leaders_by_value(codes, jnp.ones(n, bool))
+        return int(folds), codes.astype(jnp.int32)
+    rows = np.ones(n, bool) if rows is None else rows
+    numbers = check_groups(groups, "groups", rows)
+    sizes = np.bincount(numbers[rows])
+    if may_leave_too_few(len(sizes), sizes.min(initial=n), int(folds)):
+        raise ValueError(
+            f"groups has {len(sizes)} distinct label(s) in the usable rows, so one of the {folds}"
+            " folds could leave too few rows to train on. Add groups, or leave `groups` out."
+        )
+    return int(folds), numbers
+
+
+def traced_integers(labels: Any, name: str) -> jax.Array:
+    labels = jnp.asarray(labels)
+    require(jnp.issubdtype(labels.dtype, jnp.integer), f"traced {name}", "integers", labels.dtype)
+    return labels
 
 
 def _room_for(labels: np.ndarray, in_use: int) -> int:
@@ -62,7 +94,7 @@ def check_repeats(repeats: Any) -> int:
 
 def check_fold_count(count: Any, name: str, n_rows: int) -> int:
     require(count >= 2, name, "at least 2", count)
-    if n_rows < count or n_rows - math.ceil(n_rows / count) < LEAST_TRAINING_ROWS:
+    if n_rows < count or may_leave_too_few(n_rows, 1, int(count)):
         raise ValueError(
             f"X has {n_rows} usable rows, too few for {name}={count}. Add rows or lower `{name}`."
         )
@@ -72,12 +104,16 @@ def check_fold_count(count: Any, name: str, n_rows: int) -> int:
 def check_groups(groups: Any, name: str, rows: np.ndarray) -> np.ndarray:
     """`label_codes`, where each of `rows` must have a label."""
     labels = as_labels(groups, name)
-    if labels.shape != rows.shape:
-        raise ValueError(f"{name} must have one label a row, {rows.shape}, not {labels.shape}.")
+    _check_one_a_row(labels, name, len(rows))
     codes = label_codes(labels, rows)
     for row in np.flatnonzero(rows & (codes < 0))[:1]:
         raise ValueError(f"{name} has no label at row {row}. Give one, or leave the row out.")
     return codes
+
+
+def _check_one_a_row(labels: Any, name: str, n: int) -> None:
+    if labels.shape != (n,):
+        raise ValueError(f"{name} must have one label a row, ({n},), not {labels.shape}.")
 
 
 def as_labels(labels: Any, name: str) -> np.ndarray:
@@ -93,9 +129,15 @@ def as_labels(labels: Any, name: str) -> np.ndarray:
         ) from error
 
 
+def label_text(labels: np.ndarray) -> np.ndarray:
+    if labels.dtype == object:  # `astype` would take a tuple, such as (batch, vial), for several
+        labels = np.frompyfunc(lambda x: str(x) if isinstance(x, tuple) else x, 1, 1)(labels)
+    return labels.astype(str)
+
+
 def label_codes(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Labels of any type, counted from 0. A missing one, or one outside `rows`, is -1."""
-    text = labels.astype(str)
+    text = label_text(labels)
     known = rows & ~np.isin(text, _MISSING)
     codes = np.full(len(labels), -1, np.int32)
     codes[known] = np.unique(text[known], return_inverse=True)[1]

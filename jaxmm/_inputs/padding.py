@@ -25,6 +25,7 @@ _ARGUMENTS = {
     "noise": (("n",), 1),
     "labels": (("n",), 0),
     "folds": (("n",), 0),
+    "groups": (("n",), 0),
     "init": (("", "p"), 0),
     "penalty_weights": (("p",), 1),
     "column_groups": (("p",), -1),

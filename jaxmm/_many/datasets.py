@@ -21,7 +21,7 @@ Stack = list[np.ndarray] | np.ndarray
 
 @dataclasses.dataclass(frozen=True)
 class DataSets:
-    """The arguments with one entry a row: X, y, and any mask, fold labels, weights or noise."""
+    """The arguments with one entry a row: X, y, and any mask, labels, weights or noise."""
 
     shared: dict[str, np.ndarray]
     varying: dict[str, Stack]
@@ -139,7 +139,7 @@ def _convert_entry(entry: Any, name: str, index: int) -> np.ndarray:
 
 
 def _as_array(value: Any, name: str) -> np.ndarray:
-    if name == "folds":  # labels may be text
+    if name in ("folds", "groups"):  # labels may be text
         return as_labels(value, name)
     array = on_host(as_numbers(value, name))
     if name == "mask" and array.dtype != bool:

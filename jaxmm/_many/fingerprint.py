@@ -11,6 +11,7 @@ from jax.extend import core
 
 import jaxmm
 from jaxmm._inputs.arrays import on_host
+from jaxmm._inputs.folds import label_text
 from jaxmm._many import keywords, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._options import Options
@@ -108,7 +109,7 @@ def take_fingerprint(job: Job) -> Fingerprint:
     # Leaving a keyword out is the same as passing its default.
     defaults = keywords.defaults(call.estimator)
     entries |= _describe(defaults | call.keywords)
-    entries |= {name: _digest([x]) for name, x in data.shared.items()}
+    entries |= {name: _digest([x]) for name, x in data.shared.items() if name not in job.implied}
     entries |= {name: _digest(stack) for name, stack in data.varying.items()}
     for name, value in job.shared_keywords.items():
         is_number = isinstance(value, np.ndarray) and value.ndim == 0
@@ -162,7 +163,7 @@ def _as_text(value: Any) -> str:
 def _digest(arrays: Iterable[np.ndarray]) -> str:
     digest = hashlib.sha256()
     for x in arrays:
-        x = x.astype(str) if x.dtype == object else x
+        x = label_text(x) if x.dtype == object else x
         digest.update(f"{x.dtype.str}{x.shape}".encode())
         digest.update(x.tobytes())
     return _HASHED + digest.hexdigest()

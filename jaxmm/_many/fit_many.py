@@ -47,8 +47,8 @@ def fit_many(
             Each host then makes the same call, and each gets all the fits.
         memory: the bytes that the chunks may take on a device. By default half of what is free on
             an accelerator. A chunk holds at least one data set.
-        **keywords: the estimator's. `mask`, `sample_weight`, `noise` and labels for `folds` take
-            any form that y takes.
+        **keywords: the estimator's. `mask`, `sample_weight`, `noise`, `groups` and labels for
+            `folds` take any form that y takes.
 
     Returns:
         One `Fit` of NumPy arrays with a leading axis of B, in input order. Arrays with one entry a

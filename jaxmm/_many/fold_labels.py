@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxmm._fitting.request import TRACED_FOLDS
-from jaxmm._inputs.folds import label_codes
+from jaxmm._inputs.folds import label_codes, label_text
 from jaxmm._many.datasets import DataSets, naming_data_set
 
 
 def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
     """Shared labels for a function of the user's. They are compiled in, so it can count them."""
-    text = labels.astype(str)
+    text = label_text(labels)
     # The estimator cannot see a traced mask, and would count a masked row's label as a fold.
     return tuple(np.where(rows, text, text[np.argmax(rows)]).tolist())
 

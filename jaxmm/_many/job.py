@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced, on_host
-from jaxmm._inputs.folds import CountedFolds, check_folds, label_codes
+from jaxmm._inputs.folds import CountedFolds, check_folds, check_groups, label_codes
 from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.precision import centre, centre_intercept, check_range
 from jaxmm._inputs.weights import check_by_row, without_weightless
@@ -23,6 +23,12 @@ Arrays = dict[str, Any]  # an estimator's arguments, by name
 _NUMBERS = {"sample_weight", "noise"}
 
 
+class Implied(NamedTuple):
+    """An argument by row that the others already determine, and so no part of a job's identity."""
+
+    value: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     call: Call
@@ -30,6 +36,7 @@ class Job:
     shared_keywords: Arrays
     varying_keywords: Arrays
     compile: bool | None
+    implied: frozenset[str]
 
     @property
     def shares_design(self) -> bool:
@@ -57,6 +64,8 @@ class Job:
         if self.call.is_ours and "folds" in data.shared:
             rows = data.rows_in_use()
             arrays["folds"] = CountedFolds(*check_folds(data.shared["folds"], 1, len(rows), rows))
+        if "groups" in data.shared:
+            arrays["groups"] = check_groups(data.shared["groups"], "groups", data.rows_in_use())
         return arrays
 
     def varying(self, indices: np.ndarray, length: int) -> tuple[Arrays, np.ndarray]:
@@ -80,8 +89,11 @@ class Job:
             by_row[name] = self._converted(x, rows)
         for name in data.varying.keys() & _NUMBERS:
             by_row |= self._rounded({name: data.varying[name][index][:length]})
-        if "folds" in data.varying:
-            by_row["folds"] = label_codes(data.varying["folds"][index][:length], rows)
+        for name in data.varying.keys() & {"folds", "groups"}:
+            by_row[name] = label_codes(data.varying[name][index][:length], rows)
+        # To the estimator, the code of a missing label is one more group.
+        if "groups" in by_row and np.any(by_row["groups"][rows] < 0):
+            fault = Status.INVALID_ARGUMENT
         if (self.call.is_ours or data.needs_mask) and not self.shares_design:
             by_row["mask"] = rows & (not filler)
         arrays = self._rounded(own) | padding.pad(by_row, (length, data.n_columns))
@@ -115,9 +127,11 @@ def make_job(
         )
     compile = keywords.take_compile(given)
     by_row = {"mask": given.pop("mask", None)}
-    for name in sorted(_NUMBERS & given.keys()):
+    implied = {name: x.value for name, x in given.items() if isinstance(x, Implied)}
+    given |= implied
+    for name in sorted(given.keys() & {*_NUMBERS, "groups"}):
         # A function of the user's may mean something else by the name, so it gets arrays whole.
-        if keywords.is_ours(estimator) or isinstance(given[name], list):
+        if keywords.is_ours(estimator) or not keywords.is_passed_whole(given[name]):
             by_row[name] = given.pop(name)
     by_row["folds"] = None if keywords.is_count(given.get("folds", 0)) else given.pop("folds")
     call, shared, varying = keywords.split(estimator, given, each)
@@ -129,7 +143,7 @@ def make_job(
     if "folds" in data.shared and not call.is_ours:
         constant = fold_labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
-    return Job(call, data, shared, varying, compile)
+    return Job(call, data, shared, varying, compile, frozenset(implied))
 
 
 def _check_shared_numbers(data: DataSets) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -101,7 +101,7 @@ def split(
         if name not in _NUMERIC:
             raise ValueError(
                 f"each cannot vary {name!r}, only {', '.join(_NUMERIC)}. `mask`, `folds`,"
-                " `sample_weight` and `noise` take one entry a data set as they are."
+                " `groups`, `sample_weight` and `noise` take one entry a data set as they are."
             )
         if keywords.get(name) is not None:
             raise ValueError(f"{name} is given both as a keyword and in `each`. Drop one.")
@@ -140,6 +140,13 @@ def count_entries(varying: dict[str, Any]) -> dict[str, int]:
             raise ValueError(f"{label} must have one entry a data set, but is a single value.")
         counts[label] = len(x)
     return counts
+
+
+def is_passed_whole(value: Any) -> bool:
+    """Whether a function of the user's can take this as it is: as numbers, or compiled in."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind not in "OSUTMm"
+    return isinstance(value, jax.Array | Hashable)
 
 
 def is_count(folds: Any) -> bool:

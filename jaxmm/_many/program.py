@@ -113,8 +113,8 @@ def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Fit:
 
 
 def _traced(function: Callable[..., Any], job: Job, shared: Arrays, length: int) -> Any:
-    """The shared keywords are concrete here, so the estimator checks them as in a single call."""
-    keywords = {name: shared[name] for name in job.shared_keywords}
+    """Shared keywords and groups are concrete here, and so are checked as in a single call."""
+    keywords = {k: x for k, x in shared.items() if k in job.shared_keywords or k == "groups"}
     arrays = {k: x for k, x in one_data_set(job, shared, length).items() if k not in keywords}
     return jax.eval_shape(lambda arrays: function(**keywords, **arrays), arrays)
 

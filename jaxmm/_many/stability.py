@@ -18,7 +18,8 @@ from jaxmm._inputs.folds import check_groups
 from jaxmm._inputs.keys import check_key, key_from_seed
 from jaxmm._inputs.labels import check_rows
 from jaxmm._many.fit_many import fit_many
-from jaxmm._many.keywords import unwrap
+from jaxmm._many.job import Implied
+from jaxmm._many.keywords import defaults, is_count, is_ours, unwrap
 from jaxmm._many.results import describe_trouble
 from jaxmm._programs.eager import jit_if_needed
 from jaxmm._status import Status
@@ -87,7 +88,8 @@ def stability_selection(
         y: (n,) response.
         subsamples: how many to fit. A frequency's sampling error is about 0.5 / √subsamples.
         fraction: the share of the rows, or of the groups, in each; rounded down.
-        groups: (n,) labels. Rows that share one, such as replicate spectra, are drawn together.
+        groups: (n,) labels of rows that belong together, such as the scans of one sample. Whole
+            groups are drawn, and jaxmm's estimators assign whole groups to their `folds` folds.
         key: PRNG key for the subsamples, and passed on to the estimator. The default is fixed.
         mask: (n,) booleans. False rows are in no subsample.
         **keywords: those of `fit_many`, such as `checkpoint`, and the estimator's.
@@ -102,13 +104,22 @@ def stability_selection(
     estimator, keywords = unwrap(estimator, keywords)
     bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
     key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
+    # A function of the user's may mean something else by the name.
+    if takes_groups := is_ours(estimator) and "groups" in defaults(estimator):
+        bound_groups = keywords.pop("groups", None)
+        groups = bound_groups if groups is None else groups
     if is_traced((X, y, groups, key, mask)):
         raise ValueError("stability_selection runs on the host, so it cannot be traced.")
     by_row = {name: keywords.get(name) for name in ("folds", "sample_weight", "noise")}
     check_rows({"X": X, "y": y, "groups": groups, "mask": mask} | by_row)
     # A NaN raises here, or it would cost half the subsamples their fit.
     _, y, rows = check_data(X, y, mask, by_row["sample_weight"])
-    masks = _draw(key, _units(groups, on_host(rows)), subsamples, fraction)
+    units = _units(groups, on_host(rows))
+    masks = _draw(key, units, subsamples, fraction)
+    # Fold labels leave nothing to assign, and a subsample of one group can only be split by row.
+    is_dealt = takes_groups and is_count(keywords.get("folds", 0))
+    if groups is not None and is_dealt and np.ptp(units[masks[0]]):
+        keywords["groups"] = Implied(units)  # by the masks, as in the checkpoints of jaxmm 0.2
     fits = fit_many(estimator, X, y, mask=list(masks), key=key, **keywords)
     if not _has_fit(fits).any():
         raise ValueError(f"No subsample could be fitted. {describe_trouble(fits)}")
