@@ -13,6 +13,7 @@ from jaxmm import _domain, _intervals
 from jaxmm._doubts import Doubt
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place
 from jaxmm._inputs.data import check_finite, check_new_rows
+from jaxmm._inputs.frames import rows_first
 from jaxmm._inputs.labels import check_rows
 from jaxmm._programs.eager import jit_if_needed
 from jaxmm._status import FitWarning
@@ -39,7 +40,7 @@ def prediction_intervals(fit: "Fit", X: Any, level: float, noise: Any) -> Any:
             "This fit held no row out, so it has no prediction intervals. Let it cross-validate:"
             " leave out `init`, or give `lam` as a list."
         )
-    check_rows({"X": X, "noise": noise})
+    check_rows({"X": rows_first(X, -2), "noise": rows_first(noise, -1)})
     X = _checked(fit, X)
     noise = _check_noise(fit, noise, X.shape[:-1])
     by_row = fit.held_out_residuals, fit.mask, fit.outliers, fit.scale, fit.sample_weight, fit.noise

@@ -23,7 +23,7 @@ class CleanedCells:
         values: (n, p), X with the flagged cells replaced, and every other cell bit for bit.
         flagged: (n, p), the cells that were bad or missing.
         centres, relations: what `apply` computes from; not for direct use.
-        feature_names: the column names, if X was a frame.
+        feature_names: the column names, if X had any.
     """
 
     values: Any

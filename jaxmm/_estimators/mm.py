@@ -36,7 +36,7 @@ def mm_lasso(
     ρ₁ rises from 0 to 1, by default as the bisquare. β holds the standardised coefficients.
 
     Args:
-        X: (n, p) predictors: an array, nested lists, or a pandas or polars frame.
+        X: (n, p) predictors: an array, nested lists, a pandas or polars frame, or a DataArray.
         y: (n,) response.
         lam: None cross-validates over an automatic grid, and a vector over its entries. A scalar
             is used as it is, and makes the fit differentiable.

@@ -58,6 +58,11 @@ def check_readable(x: Any, name: str) -> None:
     """Refuse what NumPy would turn into other values than the user sees."""
     if frames.is_lazy(x):
         raise ValueError(f"{name} is a polars LazyFrame. Run its query first, with .collect().")
+    if frames.is_dataset(x):
+        raise ValueError(
+            f"{name} is an xarray Dataset. Pass one of its variables, as in {name}['absorbance'],"
+            f" or make each of them a column with {name}.to_dataarray().T."
+        )
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise ValueError(
             f"{name} is a masked array with masked cells, the first at"

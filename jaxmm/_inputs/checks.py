@@ -23,6 +23,7 @@ from jaxmm._inputs.column_groups import check_column_groups
 from jaxmm._inputs.controls import controls_for, default_c1, settings_for
 from jaxmm._inputs.data import check_data, check_mask
 from jaxmm._inputs.folds import check_folds, check_grouped_folds, check_repeats
+from jaxmm._inputs.frames import rows_first
 from jaxmm._inputs.keys import check_key
 from jaxmm._inputs.labels import check_columns, check_rows
 from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
@@ -62,9 +63,10 @@ def check_call(
     check_repeats(repeats)
     flags = {"standardize": standardize, "fit_intercept": fit_intercept, "positive": positive}
     flags = {name: check_flag(x, name) for name, x in flags.items()}
-    by_row = {"mask": mask, "sample_weight": sample_weight, "noise": noise, "folds": folds}
+    by_row = {"y": y, "mask": mask, "sample_weight": sample_weight, "noise": noise}
+    by_row |= {"folds": rows_first(folds, -1), "groups": groups}
     splits = {f"folds[{i}]": x for i, x in enumerate(folds)} if is_list_of_containers(folds) else {}
-    check_rows({"X": X, "y": y, "groups": groups} | by_row | splits)
+    check_rows({"X": rows_first(X, -2)} | by_row | splits)
     init = None if init is None else check_start(init)
     check_columns(
         X=X, penalty_weights=penalty_weights, column_groups=column_groups, init=init and init[1]

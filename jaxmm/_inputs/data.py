@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import AnyArray, as_numbers, is_traced, on_host, place
 from jaxmm._inputs.labels import Names, check_fitted_columns, column_names
 from jaxmm._inputs.weights import without_weightless
@@ -31,11 +32,11 @@ def check_data(
 
 
 def check_matrix(X: Any, batched: str = _BATCHED) -> AnyArray:
-    X = as_numbers(X, "X")
+    plain, X = "X.to_numpy()" if frames.library(X) else "X", as_numbers(X, "X")
     if X.size == 0:
         raise ValueError(f"X is empty, with shape {X.shape}. It needs rows and columns.")
     if X.ndim != 2:
-        cure = batched if X.ndim > 2 else "For one predictor, pass X.reshape(-1, 1)."
+        cure = batched if X.ndim > 2 else f"For one predictor, pass {plain}.reshape(-1, 1)."
         raise ValueError(f"X must have shape (n, p), not {X.shape}. {cure}")
     return X
 
@@ -58,6 +59,7 @@ def check_new_rows(X: Any, fitted: tuple[int, ...], names: Names | None) -> AnyA
     """X as (p,), (m, p) or (..., m, p), for what was `fitted` with the shape (..., p)."""
     array = as_numbers(X, "X")
     shape, (*batch, p) = array.shape, fitted
+    check_fitted_columns(X, "X", names)
     if shape[-1:] != (p,):
         raise ValueError(
             f"X has shape {shape}, but the fit has {p} columns. Pass one row a sample, with"
@@ -68,7 +70,6 @@ def check_new_rows(X: Any, fitted: tuple[int, ...], names: Names | None) -> AnyA
             f"X has shape {shape}, but the fit is a batch of shape {tuple(batch)}. Pass one X"
             " for all data sets, or one for each."
         )
-    check_fitted_columns(X, "X", names)
     return array
 
 

@@ -1,19 +1,26 @@
-"""pandas and polars objects, recognised without importing either."""
+"""pandas, polars and xarray objects, recognised without importing any of the three."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+_TABLES = "pandas", "polars"
+
+
+class Axis(NamedTuple):
+    labels: Any = ()  # empty if it has none
+    dim: Any = None  # xarray's name for it
+
 
 def library(x: Any) -> str | None:
-    """Which of the two `x` comes from, if need be through a base class."""
+    """Which of the three `x` comes from, if need be through a base class."""
     packages = (cls.__module__.partition(".")[0] for cls in type(x).__mro__)
-    return next((package for package in packages if package in ("pandas", "polars")), None)
+    return next((package for package in packages if package in (*_TABLES, "xarray")), None)
 
 
-def _has(x: Any, attribute: str) -> bool:
+def _has(x: Any, attribute: str, libraries: tuple[str, ...] = _TABLES) -> bool:
     # The class is asked, since pandas turns an object's labels into attributes.
-    return library(x) is not None and hasattr(type(x), attribute)
+    return library(x) in libraries and hasattr(type(x), attribute)
 
 
 def is_lazy(x: Any) -> bool:
@@ -29,8 +36,25 @@ def is_column(x: Any) -> bool:
     return _has(x, "dtype")
 
 
-def has_index(x: Any) -> bool:
-    return _has(x, "iloc")
+def is_dataset(x: Any) -> bool:
+    return _has(x, "data_vars", ("xarray",))
+
+
+def is_data_array(x: Any) -> bool:
+    return _has(x, "coords", ("xarray",)) and not is_dataset(x)
+
+
+def axes(x: Any) -> list[Axis]:
+    """Those of a frame, a pandas Series or a DataArray. Anything else has none to compare."""
+    if is_data_array(x):
+        return [Axis(x[dim].to_index() if dim in x.coords else (), dim) for dim in x.dims]
+    index = [Axis(x.index)] if _has(x, "iloc") else []
+    return [*(index or [Axis()]), Axis(x.columns)] if is_frame(x) else index
+
+
+def rows_first(x: Any, axis: int) -> Any:
+    """A DataArray with its rows along `axis`, turned to have them where a frame has."""
+    return x.transpose(x.dims[axis], ...) if is_data_array(x) and x.ndim > 1 else x
 
 
 def to_floats(x: Any, name: str) -> np.ndarray:

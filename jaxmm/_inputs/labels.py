@@ -1,9 +1,10 @@
 """Where two arguments both carry labels, of rows, columns or data sets, those must agree.
 
 Labels are compared as text, which is how a Fit keeps them. Unequal lengths pass here, since the
-checks of shapes have the better message.
+checks of shapes have the better message. An axis without labels has the length 0.
 """
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -16,6 +17,7 @@ from jaxmm._warning import warn
 Names = tuple[str, ...]
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+_UNNAMED = re.compile(r"None|dim_\d+")  # no dimension's name, or one that xarray has made up
 _BY_POSITION = "or pass .to_numpy() to match by position."
 
 
@@ -29,27 +31,35 @@ class Labels(NamedTuple):
     owner: str
     names: Names
     lenient: bool = False
+    dim: Any = None
+    across: tuple[frames.Axis, ...] = ()  # a DataArray's other axes
 
 
 def as_text(labels: Any) -> Names:
     return tuple(map(str, labels))
 
 
+def along(x: Any, axis: int, owner: str, *, lenient: bool) -> Iterator[Labels]:
+    """The labels of one axis, if `x` is of a type that has labels and has that axis."""
+    axes = frames.axes(x)
+    if -len(axes) <= axis < len(axes):
+        labels, dim = axes.pop(axis)
+        yield Labels(owner, as_text(labels), lenient, dim, () if dim is None else tuple(axes))
+
+
 def along_columns(x: Any, owner: str) -> Iterator[Labels]:
     """The labels of the last axis: a frame's columns, a Series' index, or those in a list."""
-    if frames.is_frame(x):
-        yield Labels(owner, as_text(x.columns))
-    elif frames.has_index(x):
-        yield Labels(owner, as_text(x.index), lenient=True)
+    if rank := len(frames.axes(x)):
+        yield from along(x, -1, owner, lenient=rank == 1)
     elif is_list_of_containers(x):
         for i, entry in enumerate(x):
             yield from along_columns(entry, f"{owner}[{i}]")
 
 
 def column_names(X: Any) -> Names | None:
-    """The names that a fit to X keeps: those of a frame, or of the Series that are its rows."""
-    if frames.is_frame(X):
-        return as_text(X.columns)
+    """The names that a fit to X keeps: those of its columns, or of the Series that are its rows."""
+    if len(axes := frames.axes(X)) > 1:
+        return as_text(axes[-1].labels) or None
     found = (labels.names for labels in along_columns(X, "X"))
     return next((names for names in found if not is_numbering(names)), None)
 
@@ -60,7 +70,7 @@ def check_columns(**arguments: Any) -> None:
 
 
 def check_same(kind: str, labelled: Sequence[Labels]) -> None:
-    if len(labelled) < 2:
+    if len(labelled := _oriented(kind, labelled)) < 2:
         return
     expected = next((x for x in labelled if not is_numbering(x.names)), labelled[0])
     for found in labelled:
@@ -76,7 +86,9 @@ def check_fitted_columns(x: Any, name: str, fitted: Names | None, *, lenient: bo
     if fitted is None:
         return check_columns(**{name: x})
     for found in along_columns(x, name):
-        if (j := first_difference(found, Labels("the fit", fitted, lenient))) is not None:
+        expected = Labels("the fit", fitted, lenient)
+        _check_orientation("Column", found, expected)
+        if (j := first_difference(found, expected)) is not None:
             raise ValueError(
                 f"Column {j} of {found.owner} is {found.names[j]!r}, but {fitted[j]!r} was fitted"
                 f" there. Select the fitted columns in their order, {_BY_POSITION}"
@@ -85,18 +97,60 @@ def check_fitted_columns(x: Any, name: str, fitted: Names | None, *, lenient: bo
 
 def check_rows(arguments: dict[str, Any], *, lenient: bool = False) -> None:
     """The first axis of each of the `arguments` runs over the same rows."""
-    indexes = {name: x.index for name, x in arguments.items() if frames.has_index(x)}
-    first = next(iter(indexes.values()), None)
-    if all(index.equals(first) for index in indexes.values()):
+    if _share_an_index([axes[0] for axes in map(frames.axes, arguments.values()) if axes]):
         return
-    labelled = [Labels(name, as_text(index), lenient) for name, index in indexes.items()]
+    given = [x for name in arguments for x in along(arguments[name], 0, name, lenient=lenient)]
+    if len(labelled := _oriented("Row", given)) < 2:
+        return
     expected = next((x for x in labelled if not (lenient and is_numbering(x.names))), labelled[0])
     for found in labelled:
         if (i := first_difference(found, expected)) is not None:
+            kind = "pandas indexes" if found.dim is expected.dim is None else "row labels"
             raise ValueError(
-                f"The pandas indexes of {expected.owner} and {found.owner} disagree, first at row"
-                f" {i} ({expected.names[i]} and {found.names[i]}). Align them with"
-                f" {found.owner}.loc[{expected.owner}.index], {_BY_POSITION}"
+                f"The {kind} of {expected.owner} and {found.owner} disagree, first at row {i}"
+                f" ({expected.names[i]} and {found.names[i]}). Align them with"
+                f" {_alignment(found, expected)}, {_BY_POSITION}"
+            )
+
+
+def _share_an_index(axes: Sequence[frames.Axis]) -> bool:
+    """The usual case, which is known without turning any label into text."""
+    indexes = [axis.labels for axis in axes if len(axis.labels)]
+    return len({axis.dim for axis in axes}) < 2 and all(x.equals(indexes[0]) for x in indexes)
+
+
+def _alignment(found: Labels, expected: Labels) -> str:
+    """The code that puts the rows of `found` in the order of `expected`."""
+    index = expected.owner + (".index" if expected.dim is None else f"[{expected.dim!r}].values")
+    if found.dim is None:
+        return f"{found.owner}.loc[{index}]"
+    return f"{found.owner}.sel({{{found.dim!r}: {index}}})"
+
+
+def _oriented(kind: str, labelled: Sequence[Labels]) -> list[Labels]:
+    """Those that have names, once none is seen to be transposed."""
+    # One witness for each dimension is enough, since a list may hold thousands of data sets.
+    witnesses = {x.dim: x for x in sorted(labelled, key=lambda x: len(x.names))}
+    for found, expected in itertools.product(labelled, witnesses.values()):
+        _check_orientation(kind, found, expected)
+    return [x for x in labelled if x.names]
+
+
+def _check_orientation(kind: str, found: Labels, expected: Labels) -> None:
+    """Raise if another dimension of `found` has the name or the labels of `expected`."""
+
+    def has_them(labels: Any) -> bool:
+        if len(labels) != len(expected.names) or is_numbering(expected.names):
+            return False
+        return set(_comparable(as_text(labels))) == set(_comparable(expected.names))
+
+    for labels, dim in found.across:
+        has_the_name = dim == expected.dim and not _UNNAMED.fullmatch(str(dim))
+        if has_the_name or (has_them(labels) and not has_them(found.names)):
+            raise ValueError(
+                f"The {kind.lower()}s of {expected.owner} match the dimension {dim!r} of"
+                f" {found.owner}, which has {found.dim!r} in their place. Reorder the dimensions"
+                f" with {found.owner}.transpose(), {_BY_POSITION}"
             )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import is_list_of_containers
-from jaxmm._inputs.labels import Labels, along_columns, as_text, check_same
+from jaxmm._inputs.labels import Labels, along, along_columns, as_text, check_same
 from jaxmm._many.datasets import is_list_of_data_sets
 
 
@@ -23,19 +23,11 @@ def check_columns(X: Any, shared: Mapping[str, Any], each: Mapping[str, Any]) ->
 
 
 def check_data_sets(by_row: Mapping[str, Any], each: Mapping[str, Any]) -> None:
-    """A frame in `by_row` has one data set a column, and an entry of `each` one a row."""
-    labelled = [
-        Labels(name, as_text(x.columns), lenient=True)
-        for name, x in by_row.items()
-        if frames.is_frame(x)
-    ]
+    """The data sets run along the second axis in `by_row`, and along the first in `each`."""
+    labelled = [x for name in by_row for x in along(by_row[name], 1, name, lenient=True)]
     varying = {f"each[{name!r}]": x for name, x in each.items() if name != "init"}
     varying |= {f"each['init'][{i}]": x for i, x in enumerate(each.get("init", ()))}
-    labelled += [
-        Labels(name, as_text(x.index), lenient=True)
-        for name, x in varying.items()
-        if frames.has_index(x)
-    ]
+    labelled += [x for name in varying for x in along(varying[name], 0, name, lenient=True)]
     check_same("Data set", labelled)
     # A Series' name often says what it holds, not whose it is, so only a reordering is a mistake.
     for listed in _names_of_series({**by_row, **varying}):
@@ -43,7 +35,11 @@ def check_data_sets(by_row: Mapping[str, Any], each: Mapping[str, Any]) -> None:
         labelled.append(listed)
 
 
+def _is_series(x: Any) -> bool:
+    return frames.is_column(x) or len(frames.axes(x)) == 1
+
+
 def _names_of_series(arguments: Mapping[str, Any]) -> Iterator[Labels]:
     for name, x in arguments.items():
-        if is_list_of_containers(x) and all(map(frames.is_column, x)):
+        if is_list_of_containers(x) and all(map(_is_series, x)):
             yield Labels(name, as_text(getattr(series, "name", None) for series in x))

@@ -60,15 +60,15 @@ def collect(counts: dict[str, int], **arguments: Any) -> DataSets:
     `counts` holds the number of data sets according to each other argument that has a say.
     """
     arguments = {name: x for name, x in arguments.items() if x is not None or name in ("X", "y")}
-    _check_aligned(arguments)
     shared: dict[str, np.ndarray] = {}
     varying: dict[str, Stack] = {}
     for name, value in arguments.items():
-        array = _convert(value, name, len(shared["X"]) if "X" in shared else None)
+        array = _convert(value, name, _shared_length(shared))
         if isinstance(array, np.ndarray) and array.ndim == _rank(name):
             shared[name] = array
         else:
             varying[name] = array
+    _check_aligned(like_frames(arguments, shared))
     count = _common_count(counts | {name: len(x) for name, x in varying.items()})
 
     def entries(name: str) -> Stack:
@@ -89,6 +89,21 @@ def collect(counts: dict[str, int], **arguments: Any) -> DataSets:
     )
 
 
+def like_frames(arguments: dict[str, Any], shared: dict[str, np.ndarray]) -> dict[str, Any]:
+    """With the rows of each DataArray on its first axis, and the data sets on its second."""
+
+    def turned(x: Any, name: str) -> Any:
+        if frames.is_data_array(x) and x.ndim == 2 and name != "X":
+            return x if len(x) == _shared_length(shared) else x.T  # as `_convert` reads it
+        return frames.rows_first(x, -2)
+
+    return {name: turned(x, name) for name, x in arguments.items()}
+
+
+def _shared_length(shared: dict[str, np.ndarray]) -> int | None:
+    return len(shared["X"]) if "X" in shared else None
+
+
 def _rank(name: str) -> int:
     return 2 if name == "X" else 1
 
@@ -99,7 +114,7 @@ def is_list_of_data_sets(value: Any, name: str) -> bool:
     depth, first = 0, value
     while isinstance(first, list | tuple) and first:
         depth, first = depth + 1, first[0]
-    return not value or depth + len(np.shape(first)) > _rank(name)
+    return not value or frames.is_dataset(first) or depth + len(np.shape(first)) > _rank(name)
 
 
 def _convert(value: Any, name: str, n_shared: int | None) -> Stack:

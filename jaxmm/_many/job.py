@@ -137,7 +137,8 @@ def make_job(
     call, shared, varying = keywords.split(estimator, given, each)
     data = datasets.collect(keywords.count_entries(varying), X=X, y=y, **by_row)
     alignment.check_columns(X, given, each or {})
-    alignment.check_data_sets({"y": y} | by_row, each or {})
+    varying_by_row = {k: x for k, x in ({"X": X, "y": y} | by_row).items() if k in data.varying}
+    alignment.check_data_sets(datasets.like_frames(varying_by_row, data.shared), each or {})
     _check_shared_numbers(data)
     fold_labels.check_codes(data)
     if "folds" in data.shared and not call.is_ours:

@@ -20,7 +20,7 @@ def tau_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
     It is `tau_scale(errors, center=False)` in float64, with whole weights acting as repeated rows.
     """
     check_by_row(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
-    if frames.is_frame(y_true) and frames.is_frame(y_pred) and y_true.shape[1] > 1:
+    if len(frames.axes(y_true)) == len(frames.axes(y_pred)) == 2 and y_true.shape[1] > 1:
         check_columns(y_true=y_true, y_pred=y_pred)
     y_true, y_pred = _responses(y_true, "y_true"), _responses(y_pred, "y_pred")
     if y_true.shape != y_pred.shape:
@@ -71,7 +71,7 @@ class TauScorer(_Scorer):
         self.__dict__ = vars(_plain).copy()
 
     def __call__(self, estimator: Any, X: Any, y_true: Any, *args: Any, **keywords: Any) -> float:
-        if frames.has_index(X):  # anything else is for the estimator to judge
+        if frames.axes(X):  # anything else is for the estimator to judge
             check_by_row(X=X, y_true=y_true, sample_weight=keywords.get("sample_weight"))
         return super().__call__(estimator, X, y_true, *args, **keywords)
 
