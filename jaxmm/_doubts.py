@@ -15,6 +15,9 @@ class Doubt(enum.IntFlag):
     UNEVEN_NOISE = 64
     BAD_CELLS = 128
     OTHER_MINIMUM = 256
+    DEPENDENT_ROWS = 512
+    FEW_VALUES = 1024
+    WEAK_FIT = 2048
 
     @property
     def message(self) -> str:
@@ -28,8 +31,8 @@ _MESSAGES = {
         ' pass Options(prefer="most_rows").'
     ),
     Doubt.MANY_OUTLIERS: (
-        "So many rows are flagged that the fit may have broken down; look at `fit.outliers`, and"
-        " leave out the rows known to be bad with `mask`."
+        "Over a quarter of the rows are flagged, and the fit describes the others. That is as it"
+        " should be if so many are bad; look at `fit.outliers` to see that they are."
     ),
     Doubt.POOR_FIT: (
         "The fit is much worse than its scale; plot its residuals, and check it on other rows"
@@ -40,7 +43,7 @@ _MESSAGES = {
     ),
     Doubt.SPARSER_FIT: (
         "In one fold, a few columns predicted the held-out rows far better than this fit does; try"
-        " more `folds`, leave out suspect rows with `mask`, or use adaptive_mm_lasso."
+        " more `folds`, or leave out suspect rows with `mask`."
     ),
     Doubt.UNEVEN_NOISE: (
         "The noise changes with the fitted value, so flagged rows may be good ones; fit a root or"
@@ -53,6 +56,20 @@ _MESSAGES = {
     Doubt.OTHER_MINIMUM: (
         "The lowest minimum rejects other rows than the default fit, and may predict far worse; to"
         ' predict, leave out Options(rank_by="objective").'
+    ),
+    Doubt.DEPENDENT_ROWS: (
+        "Rows resemble their neighbours, as when an instrument drifts, so random folds may flatter"
+        " the fit and its intervals; pass as `groups` the batch or day of each row, or"
+        " blocks of neighbours such as np.arange(n) * 5 // n."
+    ),
+    Doubt.FEW_VALUES: (
+        "y has only a few values, like classes or ratings, so the flagged rows may be ordinary"
+        ' ones; to fit them too, pass Options(prefer="most_rows") to an MM-estimator.'
+    ),
+    Doubt.WEAK_FIT: (
+        "The fit predicts held-out rows hardly better than the median of y does. Either X says"
+        " little about y, or so many rows are bad that the good ones were not found; check the"
+        " labels and the reference values."
     ),
     Doubt.UNCHECKED: (
         "The fit was saved by jaxmm 0.1, whose older search raised no doubts; refit to have it"

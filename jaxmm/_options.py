@@ -11,6 +11,7 @@ _CHOICES = {
     "grid": ("geometric", "linear"),
     "prefer": ("majority", "most_rows"),
     "covariance": ("sandwich", "paper"),
+    "column_scale": ("kept_rows", "mad"),
     "cv_loss": ("bisquare", "tau"),
 }
 _LEAST = {"n_lams": 3, "max_passes": 1, "max_steps": 1, "max_newton_steps": 1, "n_starts": 1}
@@ -30,6 +31,8 @@ class Options:
             others lose by it. Rows that no fit explains are rejected either way.
         covariance: behind the standard errors. The "sandwich" holds under uneven noise too; the
             "paper"'s assumes even noise.
+        column_scale: what the penalty divides a column by. "kept_rows" takes its MAD, or the
+            standard deviation of the rows that are no outliers if that is clearly larger.
         scale_from: where an MM-estimator's scale comes from: the out-of-fold residuals of its own
             cross-validation, or the corrected in-sample scale of `s_ridge`.
         grid: the spacing of the automatic grid of λ.
@@ -72,6 +75,7 @@ class Options:
     rho: Literal["bisquare", "optimal", "hampel", "lqq"] = "bisquare"
     rank_by: Literal["robustness", "objective"] = "robustness"
     compile: bool | None = None
+    column_scale: Literal["kept_rows", "mad"] = "kept_rows"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -99,7 +103,12 @@ class Options:
 
     @classmethod
     def paper(cls) -> "Options":
-        """Smucler and Yohai's procedure: S-Ridge scale, 30 evenly spaced λ, τ-scale CV."""
+        """Smucler and Yohai's procedure: MADs, S-Ridge scale, 30 evenly spaced λ, τ-scale CV."""
         return cls(
-            scale_from="s_ridge", grid="linear", n_lams=30, cv_loss="tau", covariance="paper"
+            column_scale="mad",
+            scale_from="s_ridge",
+            grid="linear",
+            n_lams=30,
+            cv_loss="tau",
+            covariance="paper",
         )

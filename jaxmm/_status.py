@@ -41,8 +41,8 @@ _MESSAGES = {
         " `sample_weight`, one row that holds half the weight is enough."
     ),
     Status.SEARCH_NOT_CONVERGED: (
-        "The fit is optimal for its λ, but the search for λ and the scale hit its step limit;"
-        " raise Options.max_steps."
+        "The fit is optimal for its λ, but the search for λ and the scale hit its step limit or ran"
+        " out of passes; raise Options.max_steps or Options.max_passes."
     ),
     Status.NOT_CONVERGED: (
         "The fit hit its step limit before meeting its optimality conditions;"
@@ -53,10 +53,12 @@ _MESSAGES = {
         " jaxmm.clean_cells."
     ),
     Status.INVALID_ARGUMENT: (
-        "One of lam, penalty_weights, sample_weight, noise, scale, c1, init or folds is NaN or out"
-        " of range; an eager call names it."
+        "One of lam, penalty_weights, sample_weight, noise, scale, c1, init, folds or groups is NaN"
+        " or out of range; an eager call names it."
     ),
-    Status.TOO_FEW_ROWS: "Too few rows are left for this fit; add rows or use fewer `folds`.",
+    Status.TOO_FEW_ROWS: (
+        "Too few rows are left for this fit; add rows, use fewer `folds`, or give more `groups`."
+    ),
     Status.TOO_MANY_SENTINELS: (
         "Half the rows of X or more hold a cell absurdly far from the rest of its column;"
         " mend them with jaxmm.clean_cells, drop those columns, or raise Options.sentinel_cutoff."

@@ -82,10 +82,11 @@ def test_intervals_are_for_a_new_sample_when_replicates_share_a_fold():
         X, y, _ = linear((525, WIDE[1]), seed, noise=2.0)
         twins = np.repeat(np.arange(25), 2)
         copies = X[twins] + 0.01 * np.random.default_rng(seed).normal(size=WIDE)
-        fits = (quietly(lasso, copies, y[twins], folds=folds) for folds in (twins % 5, 5))
+        splits = twins % 5, 5, np.arange(len(twins)) % 5
+        fits = (quietly(lasso, copies, y[twins], folds=folds) for folds in splits)
         shares.append([covered(fit.prediction_intervals(X[25:], 0.9), y[25:]) for fit in fits])
-    grouped, leaking = np.mean(shares, axis=0)
-    assert 0.83 < grouped < 0.97 and leaking < 0.8
+    labelled, found, leaking = np.mean(shares, axis=0)
+    assert 0.83 < labelled < 0.97 and 0.83 < found < 0.97 and leaking < 0.8
 
 
 def test_outside_marks_far_cells_codes_gaps_and_broken_correlations():

@@ -20,10 +20,12 @@ def test_tuned_s_estimators_predict_wide_data_with_many_true_columns(name_of_fit
         data.y[:3] += 50
         fit = quietly(estimator(name_of_fit), data.X, data.y)
         assert fit.outliers[:3].all()
-        good_flagged.append(fit.outliers[3:].mean())
+        if not fit.doubts & jaxmm.Doubt.MANY_OUTLIERS:
+            good_flagged.append(fit.outliers[3:].mean())
         errors.append(scenarios.score(data, fit.intercept, fit.coef).error)
     assert np.median(errors) < 3  # the null fit's is 9
-    assert np.mean(good_flagged) < 0.04
+    # Now and then the finish slides to a minimum through half the rows, and must then say so.
+    assert len(good_flagged) >= 7 and np.mean(good_flagged) < 0.04
 
 
 @pytest.mark.parametrize("name_of_fit", ["adaptive_mm_lasso"])

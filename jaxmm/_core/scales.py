@@ -3,7 +3,7 @@
 import functools
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from jaxmm._core.quantiles import median
 
 NORMAL_QUARTILE = NormalDist().inv_cdf(0.75)
 _MAX_ROOT_STEPS = 100
+
+
+class MScale(NamedTuple):
+    """The equation mean ρ(r/s) = `breakdown`, for the bisquare with this `constant`."""
+
+    breakdown: Array
+    constant: Array
 
 
 def mean(x: Array, mask: Array) -> Array:

@@ -51,7 +51,7 @@ def mm_lasso(
         init: a start `(intercept, coef)` in place of the S-Ridge. With `scale` and a scalar `lam`
             it skips all cross-validation.
         c1: the constant of ρ₁. By default 3.88, for 90% efficiency at the normal.
-        standardize: whether the penalty acts on columns scaled by their MAD.
+        standardize: whether the penalty acts on columns scaled by a robust spread.
         fit_intercept: whether to fit an unpenalised intercept.
         positive: whether no coefficient may be negative. The intercept may be.
         penalty_weights: (p,) factors on the penalty: 0 frees a column, and infinity excludes it.

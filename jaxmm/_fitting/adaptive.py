@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmm._core.penalties import typical_cost
 from jaxmm._doubts import Doubt
 from jaxmm._fitting.choice import settle
+from jaxmm._fitting.column_scales import widened
 from jaxmm._fitting.doubts import doubts_of_search
 from jaxmm._fitting.finish import Stage, after
 from jaxmm._fitting.objectives import make_penalty
@@ -31,6 +32,7 @@ def fit_adaptive(
     rule = "min" if settings.rule == "bic" else settings.rule
     of_pilot = dataclasses.replace(settings, model=model.pilot, rule=rule, lowest=False)
     pilot, task, chosen, proven = fit_penalized(of_pilot, arguments._replace(lam=None), data)
+    data = widened(data, pilot.start, arguments.controls)
     # Each fold is weighted by its own pilot. The full pilot has seen the held-out rows, and would
     # make every column it selected look useful.
     pilots = chosen.coefs.at[0, 0].set(pilot.coefs)
@@ -45,7 +47,7 @@ def fit_adaptive(
     basis = factorize(problem.design, problem.rows, problem.counts)
     task = task._replace(problem=problem, basis=basis, penalty=penalty, lam_growth=0.5)
 
-    starts = deal(task, support.gather(pilots), settings.n_lams)
+    starts = deal(task, support.gather(pilots), settings.n_lanes)
     # A column of pure noise gets a pilot coefficient near s/√n, which sets the scale of λ.
     noise = pilot.scale / jnp.sqrt(jnp.maximum(task.basis.n_rows, 1))
     of_noise = make_penalty(model, arguments, data, jnp.full_like(pilot.coefs, noise)).penalty
@@ -58,13 +60,15 @@ def fit_adaptive(
 
     k = len(pilot.coefs)
     grid = stage.grid and stage.grid._replace(coefs=support.scatter(stage.grid.coefs, k))
-    # The adaptive step may well reach the sparser fit that its pilot did not.
-    doubts = pilot.doubts & ~int(Doubt.SPARSER_FIT) | doubts_of_search(task, found, proven)
+    # This step has a grid of its own, and may well predict better than its pilot.
+    doubts = pilot.doubts & ~int(Doubt.LAM_AT_EDGE | Doubt.SPARSER_FIT | Doubt.WEAK_FIT)
+    doubts |= doubts_of_search(task, found, proven)
     stage = after(stage, pilot.n_steps, pilot.status == 0, doubts)
     return pilot, stage._replace(
         coefs=jnp.where(pilot.exact, pilot.coefs, support.scatter(stage.coefs, k)),
         status=jnp.where(pilot.exact, pilot.status, stage.status),
         grid=grid,
+        start=pilot.start,
     )
 
 

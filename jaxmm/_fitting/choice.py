@@ -12,6 +12,7 @@ from jaxmm._fitting.lowest import to_lowest
 from jaxmm._fitting.preparation import Prepared
 from jaxmm._fitting.request import Controls, Settings
 from jaxmm._solvers.objective import Objective
+from jaxmm._tuning.absorbed import absorbed_rows
 from jaxmm._tuning.rules import choose_lam
 from jaxmm._tuning.search import Plan, Sweep, ends_too_soon
 from jaxmm._tuning.validation import first_held_out
@@ -36,24 +37,29 @@ def settle(
         scores = found.validation
         index = choose_lam(task, found, settings.rule, plan.scoring)
         grid = Grid(found.lams, found.lanes.coefs[0], index, scores.loss, scores.standard_error)
+        grid = grid.thinned(settings.n_lams) if lam is None else grid
         at_edge = ends_too_soon(scores) if lam is None else _misses_the_best(found, automatic)
         if settings.rule == "bic":  # which seldom wants the λ that predicts best
             at_edge &= pick(found.lams, index) == jnp.min(found.lams)
     closest = pick(automatic.lanes.coefs[0], lax.argmin(automatic.validation.scale, 0, jnp.int32))
     coefs = jnp.where(exact, closest, pick(found.lanes.coefs[0], index))
+    whole = task.whole
     objective = Objective(
-        task.problem, task.loss, found.scale, task.full_penalty, pick(found.lams, index)
+        whole.problem, task.loss, found.scale, task.full_penalty, pick(found.lams, index)
     )
     probe = lam is None and not task.loss.fixed_scale
     if probe:
         coefs, probed = probe_exact(objective, coefs)
         exact |= probed
-    stage = conclude(objective, coefs, exact, tied, controls.precision)
+    absorbed = None
+    if task.loss.fixed_scale:  # any other would lower its scale, and give up good rows too
+        absorbed = absorbed_rows(task, automatic, coefs, plan.scoring)
+    stage = conclude(objective, coefs, exact, tied, controls.precision, absorbed)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))
-        stage = to_lowest(stage, objective, task.basis, controls, others, probe)
+        stage = to_lowest(stage, objective, whole.basis, controls, others, probe)
     chosen = found.lanes.take(index[None])
-    stage = stage._replace(grid=grid, held_out=first_held_out(task, chosen, plan.scoring))
+    stage = stage._replace(grid=grid, held_out=first_held_out(whole, chosen, plan.scoring))
     stage = after(stage, found.n_steps, found.converged, flag(Doubt.LAM_AT_EDGE, at_edge))
     return Tuned(stage, task, chosen)
 

@@ -18,7 +18,7 @@ def measure_domain(data: Standardized, good: Array, anchor: Array) -> Domain:
     cells = problem.with_noise(problem.design[:, 1:].T).T
     low, high = (x * units.x_scales for x in _ranges(cells, good))
     value = jnp.abs(lax.stop_gradient(anchor).sum(axis=0) + low)
-    rounding = jnp.where(high > low, 0, 4 * epsilon(low) * value)
+    rounding = jnp.where(high > low, 0, jnp.maximum(4 * epsilon(low) * value, data.rounding))
     low, high = low - rounding, high + rounding
 
     # The leading directions of the design, which the solvers have found already. They and the

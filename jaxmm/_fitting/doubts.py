@@ -16,6 +16,8 @@ from jaxmm._tuning.search import Sweep
 _FAR, _MOST_FAR = 3.0, 0.25
 # Residuals are usually smaller than a scale that comes from held-out rows, and never this large.
 _POOR = 1.5
+# Errors this near the spread of y leave bad rows nothing to stand out from.
+_WEAK = 0.75
 # Uneven noise is a correlation that is neither chance nor slight, and it matters if rows are lost.
 _SIGNIFICANT, _WEAKEST, _FEW = 3.5, 0.2, 0.01
 
@@ -26,9 +28,14 @@ def flag(doubt: Doubt, holds: Array) -> Array:
 
 def doubts_of_search(task: Task, found: Sweep, proven: Array | float) -> Array:
     """`proven` is a scale that a sparse start has kept on held-out rows."""
-    beaten = jnp.min(found.validation.scale) > DISAGREEMENT * proven
+    scale, null = jnp.min(found.validation.scale), found.validation.scale[0]
     # A ridge is not meant to be sparse, nor a fit that takes in a minority to be the tightest.
-    return flag(Doubt.SPARSER_FIT, beaten & task.penalty.selects & ~jnp.any(task.minority))
+    beaten = (scale > DISAGREEMENT * proven) & task.penalty.selects
+    # The MAD of y is 1. An M-scale has a relative error near 1/√n, and is given two of them.
+    least = scale * (1 - 2 / jnp.sqrt(jnp.maximum(task.basis.n_rows, 1)))
+    weak = least > _WEAK * jnp.maximum(null, 1)
+    doubts = flag(Doubt.SPARSER_FIT, beaten) | flag(Doubt.WEAK_FIT, weak)
+    return jnp.where(jnp.any(task.minority), 0, doubts)
 
 
 def doubts_of_lowest(objective: Objective, robust: Array, lowest: Array) -> Array:
@@ -41,12 +48,13 @@ def doubts_of_lowest(objective: Objective, robust: Array, lowest: Array) -> Arra
     return flag(Doubt.OTHER_MINIMUM, jnp.any(problem.rows & disputed))
 
 
-def doubts_of_residuals(problem: Problem, r: Array, scale: Array) -> Array:
+def doubts_of_residuals(problem: Problem, voters: Array, r: Array, scale: Array) -> Array:
     t, rows = jnp.where(problem.rows, jnp.abs(r) / scale, 0), problem.rows
     far = t > _FAR
     sets = (indicator(problem.counted(x), r) for x in (rows, far, far & (t < 2 * _FAR)))
-    n, n_far, n_near, spent = totals(*sets, problem.weighted(rho.rho(t / _POOR, HALF)))
-    poor = 2 * spent > n  # the M-scale of t is above _POOR
+    excess = weigh(problem.counted(voters), 2 * rho.rho(t / _POOR, HALF) - 1)
+    n, n_far, n_near, excess = totals(*sets, excess)
+    poor = excess > 0  # the voters' M-scale of t is above _POOR
     follows = _is_uneven(t, problem.with_noise(problem.y - r), problem.counted(rows & ~far))
     uneven = (n_near >= jnp.maximum(2, _FEW * n)) & follows
     many = flag(Doubt.MANY_OUTLIERS, n_far > _MOST_FAR * n)

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmm._core.arrays import dot, epsilon, indicator, total
 from jaxmm._core.losses import Loss
@@ -15,6 +15,7 @@ from jaxmm._solvers.objective import Objective
 from jaxmm._solvers.problem import Lanes, Problem, Task
 from jaxmm._solvers.support import solve_primal
 from jaxmm._status import Status
+from jaxmm._tuning.absorbed import finish_without
 
 # Within this many floors, a residual or a coefficient of an exact fit counts as 0.
 EXACT_MARGIN = 10
@@ -29,6 +30,18 @@ class Grid(NamedTuple):
     cv_loss: Array
     cv_se: Array
 
+    def thinned(self, size: int) -> "Grid":
+        """`size` points, evenly spread but for one that moves to the chosen λ."""
+        last = len(self.lams) - 1
+        if size > last:
+            return self
+        index = jnp.array([round(i * last / (size - 1)) for i in range(size)], jnp.int32)
+        distances = jnp.abs(index - self.chosen) * jnp.where(index == 0, last, 1)  # λ_max stays
+        slot = lax.argmin(distances, 0, jnp.int32)
+        index = index.at[slot].set(self.chosen)
+        lams, coefs, _, cv_loss, cv_se = self
+        return Grid(lams[index], coefs[index], slot, cv_loss[index], cv_se[index])
+
 
 class Stage(NamedTuple):
     coefs: Array
@@ -41,6 +54,7 @@ class Stage(NamedTuple):
     doubts: Array  # those that the search raised
     held_out: Array | None = None  # (n,), each row's residual from a fit to the others
     known_scale: Array | None = None  # if not 0, what to report in place of the loss's own
+    start: Array | None = None  # (k,), the fit that the columns' scales were measured by
 
     def with_scale(self, own: Array) -> "Stage":
         if self.known_scale is None:
@@ -97,11 +111,20 @@ def probe_exact(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 
 
 def conclude(
-    objective: Objective, coefs: Array, exact: Array, tied: Array, precision: Precision
+    objective: Objective,
+    coefs: Array,
+    exact: Array,
+    tied: Array,
+    precision: Precision,
+    absorbed: Array | None = None,
 ) -> Stage:
     """Finish `coefs`. `exact` says that the scale has vanished, and `tied` that y's MAD has."""
     problem = objective.problem
-    solution = finish(as_exact(objective, coefs, exact), coefs, precision)
+    final = as_exact(objective, coefs, exact)
+    if absorbed is None:
+        solution = finish(final, coefs, precision)
+    else:
+        solution = finish_without(final, coefs, absorbed & ~exact, precision)
     coefs, scale = solution.coefs, objective.scale
     r = problem.residuals(coefs)
     lam = jnp.where(exact, 0, objective.lam)

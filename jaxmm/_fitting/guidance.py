@@ -4,6 +4,7 @@ A concave penalty never lets a zero coefficient back in, so the Lasso goes first
 
 With columns enough, the lowest minima of an S- or trimmed loss pass through a part of the rows and
 predict badly. A tuned fit is then *guided*: an MM loss goes first, and it takes the next minimum.
+So it is when there is a crowd, which these losses must count although the search may not.
 """
 
 import dataclasses
@@ -30,7 +31,8 @@ def is_guided(prepared: Prepared) -> Array | None:
     """None if no data would make it so."""
     task, lam, _, init = prepared
     is_tuned = init is None and (lam is None or lam.ndim > 0)
-    return task.basis.fits_any_half if is_tuned and not task.loss.fixed_scale else None
+    crowded = task.basis.n_rows < task.whole.basis.n_rows
+    return task.basis.fits_any_half | crowded if is_tuned and not task.loss.fixed_scale else None
 
 
 def first_task(
@@ -51,7 +53,7 @@ def follow(task: Task, first: Sweep, guided: Array | None, plan: Plan) -> tuple[
         return task, first, plan
     starts, needed = first.lanes, jnp.array(task.penalty.concave)
     if guided is not None:
-        best = first.validation.leader
+        task, best = task.whole, first.validation.leader
         lane = jnp.arange(len(first.lams), dtype=jnp.int32)
         starts, needed = starts.take(jnp.where(guided & (lane > 0), best, lane)), needed | guided
         # An exchange or a second pass would spread the lower minima.
@@ -60,7 +62,7 @@ def follow(task: Task, first: Sweep, guided: Array | None, plan: Plan) -> tuple[
             # They leave the MM-estimate slowly, and stopped early would pass for it out of fold.
             strictness=jnp.where(guided, _STRICTER, 1).astype(first.scale.dtype),
         )
-        plan = plan._replace(effort=effort, max_passes=jnp.where(guided, 1, plan.max_passes))
+        plan = plan._replace(effort=effort, once=guided)
         if task.penalty.dense:
             task = _with_fewer_spared(
                 task, pick(first.lanes.residuals[0], best) / first.scale, guided

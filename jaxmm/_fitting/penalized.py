@@ -9,9 +9,11 @@ from jaxmm._core.geometry import Geometry
 from jaxmm._doubts import Doubt
 from jaxmm._fitting import guidance
 from jaxmm._fitting.choice import settle
+from jaxmm._fitting.column_scales import widened
 from jaxmm._fitting.doubts import doubts_of_search, flag
 from jaxmm._fitting.finish import Tuned, after, conclude
 from jaxmm._fitting.lowest import to_lowest
+from jaxmm._fitting.objectives import make_penalty
 from jaxmm._fitting.preparation import Prepared, plan_for, prepare
 from jaxmm._fitting.request import Arguments, Controls, Model, Settings
 from jaxmm._fitting.s_ridge import fit_s_ridge
@@ -19,32 +21,51 @@ from jaxmm._fitting.standardize import Standardized
 from jaxmm._fitting.start import Starts, deal, find_starts, robust_starts
 from jaxmm._solvers.descent import descend
 from jaxmm._solvers.objective import Objective
-from jaxmm._solvers.problem import Lanes
+from jaxmm._solvers.problem import Lanes, for_all_folds
 from jaxmm._tuning.rivals import Outcome, search_with_rival
 from jaxmm._tuning.search import Plan, search
 from jaxmm._tuning.validation import Scoring
 
 
 def fit_penalized(settings: Settings, arguments: Arguments, data: Standardized) -> Tuned:
-    model, controls = settings.model, arguments.controls
-    prepared, plan = prepare(settings, arguments, data), plan_for(settings, arguments)
-    task, lam, given_scale, init = prepared
+    prepared = prepare(settings, arguments, data)
+    task, init = prepared.task.among(data.copies.voters), prepared.init
+    one = jnp.ones_like(data.problem.floor)
+    if init is None:
+        starts = find_starts(task, arguments.controls.m_scale)
+    else:
+        starts = Starts(init, init, init, one, jnp.inf * one)
+    start = starts.sparse[0, 0] if settings.standardize else None
+    data = widened(data, start, arguments.controls)
+    penalty = for_all_folds(make_penalty(settings.model, arguments, data).penalty)
+    prepared = prepared._replace(task=task._replace(penalty=penalty))
+    tuned = _from_starts(settings, arguments, data, prepared, starts)
+    return tuned._replace(stage=tuned.stage._replace(start=start))
+
+
+def _from_starts(
+    settings: Settings, arguments: Arguments, data: Standardized, prepared: Prepared, starts: Starts
+) -> Tuned:
+    controls, plan = arguments.controls, plan_for(settings, arguments)
+    task, lam, given_scale, _ = prepared
     tied = data.tied & (given_scale is None)
-    if model.is_s_ridge:
-        candidates = find_starts(task).ridges if init is None else init
-        return fit_s_ridge(prepared, candidates, tied, settings, controls, plan.scoring)
+    if settings.model.is_s_ridge:
+        prepared = prepared._replace(task=task.whole)
+        return fit_s_ridge(prepared, starts.ridges, tied, settings, controls, plan.scoring)
     if settings.n_folds == 0:
-        return _from_given_start(prepared, tied, settings.lowest, controls)
+        return _from_given_start(
+            prepared._replace(task=task.whole), tied, settings.lowest, controls
+        )
 
     guided = guidance.is_guided(prepared)
     first = prepared._replace(task=guidance.first_task(task, guided, settings, arguments, data))
-    one = jnp.ones_like(task.problem.floor)
-    starts = find_starts(task) if init is None else Starts(init, init, init, one, jnp.inf * one)
     found, minority, contested = _search(settings, arguments, data, first, starts, plan)
     task, found, plan = guidance.follow(task._replace(minority=minority), found, guided, plan)
     # At a given scale an MM loss is well defined, and so is any other loss at a given λ.
     may_vanish = given_scale is None if task.loss.fixed_scale else lam is None
     exact = (jnp.min(found.validation.scale) <= data.problem.floor) & may_vanish
+    if task.loss.fixed_scale:
+        tied &= ~jnp.any(minority)
     tuned = settle(prepared._replace(task=task), found, exact, tied, settings, controls, plan)
     stage = tuned.stage
     if guided is not None:  # its own scale says little of the noise, and would flag many good rows
@@ -79,10 +100,10 @@ def _search(
         plan, scale = at_one_scale, jnp.maximum(ridge.stage.scale, data.problem.floor)
         if init is None:
             starts = starts._replace(ridges=ridge.chosen.coefs)
-    robust = deal(task, robust_starts(task, starts), settings.n_lams)
+    robust = deal(task, robust_starts(task, starts), settings.n_lanes)
     if init is not None:
         return Outcome(search(task, robust, scale, None, plan), task.minority, jnp.array(False))
-    inclusive = deal(task, starts.inclusive, settings.n_lams)
+    inclusive = deal(task, starts.inclusive, settings.n_lanes)
     return search_with_rival(task, robust, inclusive, scale, arguments.controls.most_rows, plan)
 
 

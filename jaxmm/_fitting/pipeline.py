@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._fit import Fit
 from jaxmm._fitting import adaptive, reweighted, unpenalized
+from jaxmm._fitting.column_scales import widened
 from jaxmm._fitting.domain import measure_domain
 from jaxmm._fitting.faults import defuse, find_fault
 from jaxmm._fitting.finish import Stage
@@ -41,6 +42,7 @@ def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
 
     solve = in_turn_on_cpu(functools.partial(_solve, settings))
     pilot, stage = solve(*lax.stop_gradient((arguments, data)))
+    data = widened(data, stage.start, arguments.controls)
 
     def objective(model: Model, arguments: Arguments, stage: Stage) -> tuple[Objective, Array]:
         return _objective(model, settings, arguments, data, stage, pilot)
@@ -77,6 +79,7 @@ def _solve(
     stage = fit_penalized(settings, arguments, data).stage
     if model.loss != "trimmed":
         return None, stage
+    data = widened(data, stage.start, arguments.controls)
     objective, _ = _objective(model, settings, arguments, data, stage, None)
     raw = stage.with_scale(reweighted.consistent_scale(objective, stage.coefs))
     return (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmm._core.partitions import leaders_by_value, positions
+from jaxmm._core.partitions import leaders_by_value
 from jaxmm._fitting.objectives import make_loss, make_penalty
 from jaxmm._fitting.request import Arguments, Settings, key_or_default
 from jaxmm._fitting.standardize import Standardized
@@ -28,7 +28,7 @@ def prepare(settings: Settings, arguments: Arguments, data: Standardized) -> Pre
     model, problem = settings.model, data.problem
     loss = make_loss(model, settings.family, arguments, data)
     penalty, lam_unit = make_penalty(model, arguments, data)
-    rows = _training_rows(settings, arguments)
+    rows = _training_rows(settings, arguments, data.copies.leaders)
     nobody = jnp.zeros_like(problem.rows)
     task = Task(problem, data.basis, rows, loss, for_all_folds(penalty), nobody)
     lam = None if arguments.lam is None else arguments.lam * lam_unit
@@ -46,18 +46,16 @@ def plan_for(settings: Settings, arguments: Arguments) -> Plan:
         settings.repeats,
         settings.cv_loss,
         arguments.labels is not None or arguments.groups is not None,
-        controls.breakdown,
-        controls.breakdown_constant,
+        controls.m_scale,
     )
     return Plan(settings.grid, scoring, controls.effort, controls.max_passes)
 
 
-def _training_rows(settings: Settings, arguments: Arguments) -> Array:
+def _training_rows(settings: Settings, arguments: Arguments, leaders: Array) -> Array:
     if settings.n_folds == 0:
         return arguments.mask[None, None]
     if arguments.labels is None:
         key = key_or_default(arguments.key)
-        leaders = positions(arguments.mask)
         if arguments.groups is not None:
             leaders = leaders_by_value(arguments.groups, arguments.mask)
         labels = folds.random_labels(

@@ -7,10 +7,12 @@ import jax
 from jax import Array
 
 from jaxmm._core.families import Family
+from jaxmm._core.scales import MScale
 from jaxmm._data import Centred
 from jaxmm._solvers.descent import Effort
 from jaxmm._solvers.newton import Precision
 from jaxmm._tuning.rules import Rule
+from jaxmm._tuning.search import LEAST_LANES
 
 # NumPy and JAX arrays, sequences, and pandas or polars objects.
 ArrayLike = Any
@@ -77,6 +79,11 @@ class Settings:
     family: Family
     lowest: bool  # rank minima by their objective alone
 
+    @property
+    def n_lanes(self) -> int:
+        """Of a search, which may need more than the `n_lams` that its path shows."""
+        return max(self.n_lams, LEAST_LANES)
+
 
 class Controls(NamedTuple):
     """The numbers and switches of `Options`. As data, they compile nothing."""
@@ -94,10 +101,15 @@ class Controls(NamedTuple):
     exchange: Array
     most_rows: Array
     sandwich: Array
+    widen_scales: Array
 
     @property
     def effort(self) -> Effort:
         return Effort(self.path_tolerance, self.max_steps, self.exchange)
+
+    @property
+    def m_scale(self) -> MScale:
+        return MScale(self.breakdown, self.breakdown_constant)
 
     @property
     def precision(self) -> Precision:

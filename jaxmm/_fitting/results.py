@@ -14,6 +14,7 @@ from jaxmm._fit import Anchor, Fit, Path
 from jaxmm._fitting.doubts import doubts_of_residuals, flag
 from jaxmm._fitting.finish import Stage, as_exact, lies_on_fit
 from jaxmm._fitting.inference import standard_errors
+from jaxmm._fitting.order import are_dependent
 from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._fitting.standardize import Standardized
 from jaxmm._solvers.derivatives import minimizer, without_derivative
@@ -47,8 +48,8 @@ def build_fit(
     on_fit = lies_on_fit(problem, r)
     limit = arguments.controls.outlier_cutoff * stage.scale
     within = jnp.where(exact, on_fit, jnp.abs(r) <= limit)
-    doubts = stage.doubts | doubts_of_residuals(*lax.stop_gradient((problem, r, stage.scale)))
-    doubts |= flag(Doubt.BAD_CELLS, data.spiked)
+    random_folds = settings.n_folds > 0 and arguments.labels is None and arguments.groups is None
+    doubts = _doubts(*lax.stop_gradient((data, stage, r)), mask & within, random_folds)
     weights = local.weights if problem.counts is None else divide(local.weights, problem.counts)
 
     given = arguments.lam is not None and arguments.lam.ndim == 0
@@ -110,11 +111,23 @@ def build_fit(
             jnp.concatenate([X.origin, units.x_centres[None]]), jnp.append(y.origin, level)
         ),
         estimator=model.name,
-        doubts=jnp.where(exact, 0, doubts),
+        doubts=doubts,
         held_out_residuals=held_out,
         sample_weight=_in_rows(arguments.sample_weight, mask),
         noise=_in_rows(arguments.noise, mask),
     )
+
+
+def _doubts(data: Standardized, stage: Stage, r: Array, good: Array, random_folds: bool) -> Array:
+    problem, copies = data.problem, data.copies
+    doubts = stage.doubts | doubts_of_residuals(problem, copies.voters, r, stage.scale)
+    doubts |= flag(Doubt.BAD_CELLS, data.spiked)
+    if random_folds and stage.held_out is not None:
+        errors = stage.held_out / jnp.maximum(stage.scale, problem.floor)
+        dependent = are_dependent(problem, data.basis, errors, good, copies.leaders)
+        doubts |= flag(Doubt.DEPENDENT_ROWS, dependent)
+    few_values = flag(Doubt.FEW_VALUES, problem.coarse & jnp.any(problem.rows & ~good))
+    return jnp.where(stage.exact, few_values, doubts)
 
 
 def sources(arguments: Arguments) -> tuple[Array | None, ...]:

@@ -1,4 +1,4 @@
-"""Median/MAD standardisation. X never meets y here, so a `vmap` over y does X's part once."""
+"""Median/MAD standardisation. The design does not depend on y, so a `vmap` over y shares it."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,15 @@ from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.geometry import Geometry, design_geometry
 from jaxmm._core.quantiles import count, median
+from jaxmm._fitting.copies import Copies, find_copies
 from jaxmm._fitting.request import Arguments, Settings
+from jaxmm._fitting.rounding import is_rounding_error
 from jaxmm._fitting.row_units import relative_noise, relative_weights
 from jaxmm._fitting.spikes import has_spikes
 from jaxmm._fitting.spreads import column_spreads, spread
 from jaxmm._solvers.basis import Basis, factorize
 from jaxmm._solvers.problem import Problem
+from jaxmm._tuning.coarse import has_few_values
 
 # A standardised y this large is an outlier to any fit, and can still be squared.
 _FAR = 1e15
@@ -58,6 +61,8 @@ class Standardized(NamedTuple):
     tied: Array  # more than half of y is one value
     spiked: Array  # many rows hold a bad cell
     geometry: Geometry
+    copies: Copies
+    rounding: Array  # (p,), the largest deviation that was taken for rounding error
 
 
 def standardize(arguments: Arguments, settings: Settings) -> Standardized:
@@ -68,6 +73,9 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     X = jnp.where(rows[:, None] & jnp.isfinite(arguments.X.values), arguments.X.values, 0)
     medians = median(X, counted(rows, counts)[:, None], axis=0)[0]
     deviations = jnp.abs(saturate(X - medians[None]))
+    rounded = is_rounding_error(deviations, arguments.X.origin[0] + medians, rows)
+    rounding = jnp.max(jnp.where(rounded, lax.stop_gradient(deviations), 0), axis=0)
+    X, deviations = jnp.where(rounded, medians[None], X), jnp.where(rounded, 0, deviations)
     columns = column_spreads(deviations, rows, counts, arguments.controls.sentinel_cutoff)
     spreads = columns.spreads
     if not settings.fit_intercept:  # a constant column is then a predictor like any other
@@ -77,7 +85,8 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     spreads = jnp.where(spreads > 0, spreads, 1)
 
     y = jnp.where(rows, arguments.y.values, 0)
-    y_centre = median(lax.stop_gradient(y), counted(rows, counts))[0] * intercept
+    y_median = median(lax.stop_gradient(y), counted(rows, counts))[0]
+    y_centre = y_median * intercept
     y_scale, tied = spread(jnp.abs(saturate(lax.stop_gradient(y) - y_centre)), rows, counts)
     y_scale = jnp.where(y_scale > 0, y_scale, 1)
     column_scales = spreads if settings.standardize else jnp.ones_like(spreads)
@@ -98,6 +107,10 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     design = jnp.column_stack([jnp.broadcast_to(long, y.shape), slopes])
     design = jnp.where(ordinary[:, None], design, 0)
     response = (y - y_centre) / units.y_scale
+    cells = jnp.where(ordinary[:, None], (X - medians[None]) / units.x_scales[None], 0)
+    duplicates = find_copies(*lax.stop_gradient((cells, (y - y_median) / y_scale, y)), ordinary)
+    voters = duplicates.voters | columns.sentinel_rows | (rows & arguments.controls.most_rows)
+    duplicates = duplicates._replace(voters=voters)
     if noise is not None:
         design, response = design / noise[:, None], response / noise
     response = jnp.where(ordinary, jnp.clip(response, -_FAR, _FAR), _FAR * indicator(rows, y))
@@ -106,12 +119,16 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     # Weights that average under 1 are shares, not numbers of observations.
     copies = jnp.maximum(units.weight, 1)
     rare_rows = ordinary & columns.rare_rows
-    problem = Problem(design, response, rows, rare_rows, floor, trivial, counts, copies, noise)
+    coarse = has_few_values(lax.stop_gradient(y), rows)
+    problem = Problem(
+        design, response, rows, rare_rows, floor, trivial, coarse, counts, copies, noise
+    )
     basis = in_turn_on_cpu(factorize)(*lax.stop_gradient((design, rows, counts)))
     live = jnp.any(design != 0, axis=0)
     spiked = has_spikes(
         lax.stop_gradient((X - medians[None]) / spreads[None]), rows, columns.regular
     )
     return Standardized(
-        problem, basis, units, column_scales, live, columns.sentinel_rows, tied, spiked, geometry
-    )
+        problem, basis, units, column_scales, live, columns.sentinel_rows, tied, spiked, geometry,
+        duplicates, rounding,
+    )  # fmt: skip

@@ -27,19 +27,19 @@ class Starts(NamedTuple):
     proven: Array  # the least scale that a sparse start keeps on its fold's held-out rows
 
 
-def find_starts(task: Task) -> Starts:
+def find_starts(task: Task, m_scale: scales.MScale) -> Starts:
     problem, basis, rows = _thinned(task)
     # A fit passes through far rows at no cost, so they have less say in a start's scale. The rows
     # of a rare dummy are far too, but they are all that speaks for it.
     reach = jnp.where(problem.rare_rows, 1, jnp.maximum(problem.with_noise(basis.reach), 1))
     say = weigh(problem.counted(rows), 1 / reach[None, None] ** 2)
     kappas = ridge_levels(basis)
-    for_ridges, for_steps = trimmed_subsets(problem, basis, kappas[-1])
-    ridges, ridge_scale = ridge_starts(problem, basis, rows, say, for_ridges, kappas)
+    for_ridges, for_steps = trimmed_subsets(problem, basis, kappas[-1], m_scale.breakdown)
+    ridges, ridge_scale = ridge_starts(problem, basis, rows, say, for_ridges, kappas, m_scale)
     allowed = task.penalty.allowed[0]
     permitted = problem._replace(design=jnp.where(allowed, problem.design, 0))
     geometry = task.penalty.geometry
-    sparse, inclusive, proven = stepwise_starts(permitted, geometry, rows, say, for_steps)
+    sparse, inclusive, proven = stepwise_starts(permitted, geometry, rows, say, for_steps, m_scale)
     return Starts(sparse, ridges, inclusive, ridge_scale, proven)
 
 

@@ -45,7 +45,12 @@ def controls_for(options: Options, dtype: np.dtype) -> Controls:
         options.tolerance,
     )
     limits = options.max_passes, options.max_steps, options.max_newton_steps
-    switches = options.exchange, options.prefer == "most_rows", options.covariance == "sandwich"
+    switches = (
+        options.exchange,
+        options.prefer == "most_rows",
+        options.covariance == "sandwich",
+        options.column_scale == "kept_rows",
+    )
     return Controls._make(
         [np.array(min(x, largest), dtype) for x in numbers]
         + [np.array(min(x, _LARGEST_LIMIT), np.int32) for x in limits]

@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     rare_rows: Array  # (n,), where a column has a peak, or leaves a value that most rows share
     floor: Array  # a scale this small is rounding error
     trivial: Array  # y is all 0, so there is nothing to iterate on
+    coarse: Array  # y has few values
     counts: Array | None  # (n,), the rows' weights, with mean 1
     copies: Array  # how many observations a row of weight 1 stands for
     noise: Array | None  # (n,), what each row of `design` and `y` was divided by; typically 1
@@ -60,6 +61,31 @@ class Task(NamedTuple):
     penalty: Penalty  # its arrays are (folds or 1, 1, k)
     minority: Array  # (n,), rows that the fit is meant to explain although they are extreme
     lam_growth: float = 1.0  # a fold of m rows in n gets λ (m/n)^lam_growth
+    all_rows: Array | None = None  # `rows` with those that have no vote
+
+    def among(self, voters: Array) -> "Task":
+        """The same task, as if `voters` (n,) were the only rows."""
+        problem = self.problem
+        n_rows = self.basis.n_rows - problem.size(problem.rows & ~voters)[0]
+        return self._replace(
+            problem=problem._replace(rows=voters),
+            basis=self.basis._replace(n_rows=n_rows),
+            rows=self.rows & voters[None, None],
+            all_rows=self.rows,
+        )
+
+    @property
+    def whole(self) -> "Task":
+        """The task that `among` was given."""
+        if self.all_rows is None:
+            return self
+        rows = self.all_rows[0, 0]
+        return self._replace(
+            problem=self.problem._replace(rows=rows),
+            basis=self.basis._replace(n_rows=jnp.sum(indicator(rows, self.problem.y))),
+            rows=self.all_rows,
+            all_rows=None,
+        )
 
     def expand(self, r: Array, scale: Array) -> Expansion:
         return self.loss.expand(r, self.problem.counted(self.rows), scale)

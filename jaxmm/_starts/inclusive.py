@@ -20,12 +20,15 @@ def huber_fit(problem: Problem) -> tuple[Array, Array]:
         r = problem.residuals(state[0])
         bend = jnp.maximum(_HUBER * median(jnp.abs(r), rows), problem.floor)
         weights = weigh(rows, bend / jnp.maximum(jnp.abs(r), bend))
-        whitener = _whitener(problem, weights)
-        step = dot(dot(whitener, dot(weights * r, problem.design)), whitener)
-        return state[0] + step, weights
+        return state[0] + least_squares(problem, weights, r), weights
 
     start = jnp.zeros_like(problem.design[0]), jnp.zeros_like(problem.y)
     return lax.fori_loop(0, _N_STEPS, reweight, start)
+
+
+def least_squares(problem: Problem, weights: Array, y: Array) -> Array:
+    whitener = _whitener(problem, weights)
+    return dot(dot(whitener, dot(weights * y, problem.design)), whitener)
 
 
 def left_out_residuals(problem: Problem, coefs: Array, weights: Array) -> Array:

@@ -5,12 +5,12 @@ from jax import Array, lax
 
 from jaxmm._core import rho
 from jaxmm._core.arrays import divide, dot, dot_transposed, indicator, total, totals
-from jaxmm._core.families import HALF
+from jaxmm._core.scales import MScale
 from jaxmm._solvers.basis import Basis
 from jaxmm._solvers.problem import Problem, take_lanes
 
 _DF_SHARES = (0.15, 0.45, 0.999)  # of min(p, n/2), one S-Ridge each
-_MOST_DEDUCTED = 0.2  # which keeps the starts' breakdown point at 40% or more
+_MOST_DEDUCTED = 0.2  # which keeps four fifths of the breakdown point
 _SUBSET_STEPS = 6
 _REWEIGHTED_STEPS = 16
 _ROW_PENALTY = 0.4
@@ -39,13 +39,19 @@ def ridge_levels(basis: Basis) -> Array:
 
 
 def ridge_starts(
-    problem: Problem, basis: Basis, rows: Array, say: Array, subsets: Array, kappas: Array
+    problem: Problem,
+    basis: Basis,
+    rows: Array,
+    say: Array,
+    subsets: Array,
+    kappas: Array,
+    m_scale: MScale,
 ) -> tuple[Array, Array]:
     """(folds, levels, k): each fold's best S-Ridge at each of `kappas`; and the last's M-scale."""
     n_levels, n_subsets = len(kappas), len(subsets)
     kappa = jnp.repeat(kappas, n_subsets)[None, :, None]
     subsets = rows & jnp.tile(subsets, (n_levels, 1))[None]
-    rotated, scale = _concentrate(problem, basis, rows, say, subsets, kappa)
+    rotated, scale = _concentrate(problem, basis, rows, say, subsets, kappa, m_scale)
     size = total(basis.spectrum[None, None] * rotated**2)
     objective = total(indicator(rows, scale)) * scale**2 + LAM_PER_KAPPA * kappa * size
     best = lax.argmin(objective.reshape(len(rows), n_levels, n_subsets), 2, jnp.int32)
@@ -54,7 +60,13 @@ def ridge_starts(
 
 
 def _concentrate(
-    problem: Problem, basis: Basis, rows: Array, say: Array, subsets: Array, kappa: Array
+    problem: Problem,
+    basis: Basis,
+    rows: Array,
+    say: Array,
+    subsets: Array,
+    kappa: Array,
+    m_scale: MScale,
 ) -> tuple[Array, Array]:
     """Fit a ridge to each subset, then reweight towards a minimum of the M-scale.
 
@@ -69,15 +81,15 @@ def _concentrate(
     # reward it for that, so they are deducted.
     n_rows, votes = totals(indicator(rows, y), say)
     df_share = divide(total(spectrum / (spectrum + kappa)), n_rows)
-    budget = 0.5 * jnp.maximum(votes, 1) * (1 - jnp.minimum(df_share, _MOST_DEDUCTED))
+    budget = m_scale.breakdown * jnp.maximum(votes, 1) * (1 - jnp.minimum(df_share, _MOST_DEDUCTED))
 
     def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, fitted, scale, _ = state
         t = jnp.where(rows, (y - fitted / damping) / scale, 0)
         # Without the `where`, jaxlib 0.10 hands this sum to a kernel that is 20 times slower.
-        spent = total(jnp.where(rows, say * rho.rho(t, HALF), 0))
+        spent = total(jnp.where(rows, say * rho.rho(t, m_scale.constant), 0))
         scale = jnp.maximum(scale * spent / budget, problem.floor)
-        weights = jnp.where(rows, rho.weight(t, HALF), 0)
+        weights = jnp.where(rows, rho.weight(t, m_scale.constant), 0)
         weights = jnp.where(i < _SUBSET_STEPS, subsets.astype(y.dtype), weights)
         weights = problem.weighted(weights)
         u = b + (damping * y - b) * weights / (weights + _ROW_PENALTY * damping**2)

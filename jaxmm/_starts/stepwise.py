@@ -16,11 +16,11 @@ from jax import Array, lax
 
 from jaxmm._core import batching, lots, rho
 from jaxmm._core.arrays import dot, either, epsilon, indicator, pick, total, totals
-from jaxmm._core.families import HALF
 from jaxmm._core.geometry import Geometry
+from jaxmm._core.scales import MScale
 from jaxmm._solvers.problem import Problem, mean_over_folds, take_lanes
 from jaxmm._solvers.support import inverse_root
-from jaxmm._starts.subsets import SHARE, ordinary_rows
+from jaxmm._starts.subsets import ordinary_rows, subset_share
 
 _NEWCOMERS = 3  # columns that enter in a step; at most as many leave
 _MOST_COLUMNS, _ROWS_PER_COLUMN = 28, 5
@@ -28,6 +28,7 @@ _LEAST_T = 3.0  # a column below it leaves. A walker that keeps more fits the ba
 _NEW_SHARE = 1e-4  # of a column's squared length; less of it outside the fit is rounding error
 _STEPS_ON_SUBSET = 5
 _BISQUARE, _HUBER = 2.5, 1.5  # the weights' constants, in scales
+_LEAST_STEP = 0.6  # times the root of the ratio, which then lands near the root
 _PROGRESS = 0.9  # a walk goes on while a scale falls to this share
 _PATIENCE = 5  # steps without progress, after which a walker begins anew from random rows
 DISAGREEMENT = 2.5  # fits whose scales differ by this factor are not the same fit
@@ -79,7 +80,7 @@ class _State(NamedTuple):
 
 
 def stepwise_starts(
-    problem: Problem, geometry: Geometry, rows: Array, say: Array, subsets: Array
+    problem: Problem, geometry: Geometry, rows: Array, say: Array, subsets: Array, m_scale: MScale
 ) -> Stepwise:
     """Walk from each of `subsets` (·, n) and from all rows, until the folds stop gaining."""
     X, y = problem.design, problem.y[None, None]
@@ -99,7 +100,7 @@ def stepwise_starts(
     def step(state: _State) -> _State:
         fitted_with = problem.weighted(state.weights)
         fit = _regress(problem, geometry, state.model, fitted_with)
-        scales = _rescale(fit.left_out, says, votes, state.scales, problem.floor)
+        scales = _rescale(fit.left_out, says, votes, state.scales, problem.floor, m_scale)
         scale, proven = scales[0], jnp.where(votes[1] >= _FEWEST_TO_PROVE, scales[1], jnp.inf)
         size = total(indicator(state.model.used, y))
         cost = n_rows * jnp.log(scale) + price * size
@@ -111,7 +112,9 @@ def stepwise_starts(
         now, young = state.step + 1, state.step < state.birth + _STEPS_ON_SUBSET - 1
         progress = young | (scale < _PROGRESS * state.mark)
         anew = ~inclusive & ((~progress & (now >= state.deadline)) | ~jnp.isfinite(scale))
-        drawn = ordinary & (lots.mixed_lots(rank, now * n_walkers + walker) < SHARE)
+        drawn = ordinary & (
+            lots.mixed_lots(rank, now * n_walkers + walker) < subset_share(m_scale.breakdown)
+        )
         t = jnp.where(rows, jnp.abs(fit.left_out) / scale, jnp.inf)
         weights = jnp.where(young, state.weights, rho.weight(t, _BISQUARE))
         weights = jnp.where(inclusive, _HUBER / jnp.maximum(t, _HUBER), weights)
@@ -193,12 +196,16 @@ def _regress(problem: Problem, geometry: Geometry, model: _Model, weights: Array
     return _Regression(coefs, strength, residuals, left_out, gains)
 
 
-def _rescale(r: Array, say: Array, votes: Array, scale: Array, floor: Array) -> Array:
+def _rescale(
+    r: Array, say: Array, votes: Array, scale: Array, floor: Array, m_scale: MScale
+) -> Array:
     """A few steps from `scale` towards the M-scale of `r`."""
 
     def refine(_: int, scale: Array) -> Array:
-        spent = total(jnp.where(say > 0, say * rho.rho(r[None] / scale, HALF), 0))
-        return jnp.maximum(scale * 2 * spent / jnp.maximum(votes, 1), floor)
+        spent = total(jnp.where(say > 0, say * rho.rho(r[None] / scale, m_scale.constant), 0))
+        ratio = spent / (m_scale.breakdown * jnp.maximum(votes, 1))
+        # Far above the root the ratio falls as 1/s², and a full step would overshoot as far.
+        return jnp.maximum(scale * jnp.maximum(ratio, _LEAST_STEP * jnp.sqrt(ratio)), floor)
 
     return lax.fori_loop(0, 3, refine, scale)
 

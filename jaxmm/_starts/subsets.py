@@ -1,5 +1,6 @@
 """Subsets of the rows, each of which leaves out one kind of suspect."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,12 +10,18 @@ from jaxmm._core.quantiles import reaching
 from jaxmm._solvers.basis import Basis
 from jaxmm._solvers.problem import Problem
 
-SHARE = 0.6
 _N_COMPONENTS = 3
 _FAR_RESPONSE = 30  # robust deviations
 
 
-def trimmed_subsets(problem: Problem, basis: Basis, kappa: Array) -> tuple[Array, Array]:
+def subset_share(breakdown: Array) -> Array:
+    """The share of the rows in a subset, which is 60% at the highest breakdown point."""
+    return 1 - 0.8 * breakdown
+
+
+def trimmed_subsets(
+    problem: Problem, basis: Basis, kappa: Array, breakdown: Array
+) -> tuple[Array, Array]:
     """Subsets (·, n) for the ridges, and for the stepwise fits.
 
     The first are trimmed each way along Peña and Yohai's components: the principal components of
@@ -36,21 +43,20 @@ def trimmed_subsets(problem: Problem, basis: Basis, kappa: Array) -> tuple[Array
     # A batch that is moved in all columns makes the design's first component, the intercept apart.
     on_slopes = jnp.sum(jnp.square(basis.right[-2:, 1:]), axis=1)
     slopes = basis.right[-2:][jnp.argmax(on_slopes), 1:]
-    batch = jnp.abs(problem.with_noise(dot(problem.design[:, 1:], slopes)))
-
-    everything, size = jnp.zeros_like(y), jnp.abs(response - _mode(problem, response, basis.n_rows))
+    shifts = jnp.stack([response, problem.with_noise(dot(problem.design[:, 1:], slopes))])
+    size, batch = jax.vmap(lambda x: jnp.abs(x - _mode(problem, x, basis.n_rows)))(shifts)
     # A peak is scaled down for the solvers' sake, but may yet be a cell in the wrong unit.
     reach = problem.with_noise(basis.reach)
     far = reach + jnp.where(problem.rare_rows, jnp.max(reach), 0)
-    plain = jnp.stack([leverage / basis.damping**2, size, everything, far, batch])
+    plain = jnp.stack([leverage / basis.damping**2, jnp.zeros_like(y), size, batch, far])
     scores = jnp.concatenate([components, -components, jnp.abs(components), plain])
     rows = problem.counted(problem.rows[None])
-    # Around the mode a half is kept, which is clean up to the breakdown point.
-    shares = jnp.full((len(scores), 1), SHARE, y.dtype).at[-4].set(0.5)
+    # Around the mode no more are kept than are clean at the breakdown point.
+    shares = jnp.full((len(scores), 1), subset_share(breakdown)).at[-3:-1].set(1 - breakdown)
     cut = reaching(scores, rows, shares * basis.n_rows + 2e-3)
     # The margin keeps duplicate rows together, whatever rounding does to their scores.
     subsets = (scores <= cut + 1e-4 * jnp.abs(cut)) & ordinary_rows(problem)[None]
-    return subsets[:-2], subsets[-4:]
+    return subsets[:-1], subsets[-4:]
 
 
 def _mode(problem: Problem, y: Array, n_rows: Array) -> Array:

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho
-from jaxmm._core.arrays import branch, divide, dot, either, indicator, pick, totals, weigh
+from jaxmm._core.arrays import branch, divide, either, indicator, pick, totals, weigh
 from jaxmm._solvers.problem import Lanes, Problem, Task
+from jaxmm._tuning.coarse import is_one_value, misses
 from jaxmm._tuning.search import Plan, Sweep, search, unswept
 from jaxmm._tuning.validation import LOSS_CONSTANT, Scoring, held_out
 
 _REJECTED = 3.0  # scales
 _NEAR, _MANY = 12.0, 0.04  # near misses lie within these scales, and are many from this share on
-_TIGHT = 0.25  # a minority whose rows spread this much less than the majority's is one point
+_BETTER = 0.95  # a fit predicts something if its loss is below this share of the null fit's
+_OFF = 100  # floors, within which a lane lies on an exact fit
 _EXPLAINED = 0.5  # the share of a rejected row's error that a rival may leave
 
 
@@ -74,31 +76,19 @@ def judge(problem: Problem, robust: Errors, other: Array, scale: Array, fewest: 
     luck = 4 * jnp.sqrt(before * divide(apart, n))
     is_rival = (size >= fewest) & (before - after > jnp.maximum(cost, 0) + luck)
     error = jnp.sqrt(jnp.maximum(squares - divide(loss**2, n), 0))
-    harmless = (other_loss - loss <= error) & ~_is_one_point(problem, minority, majority)
+    harmless = other_loss - loss <= error
     keeping = scale * jnp.sqrt(jnp.maximum(divide(left, weight), 1))
     return Verdict(minority, is_rival[0], harmless[0], keeping[0])
-
-
-def _is_one_point(problem: Problem, minority: Array, majority: Array) -> Array:
-    """Whether the minority's rows are near copies, which predict each other whatever they hold.
-
-    Those of a factor's level are copies by right.
-    """
-    members = indicator(problem.counted(jnp.stack([minority, majority])), problem.y)
-    sizes, n_rare = totals(members, jnp.where(problem.rare_rows[None], members, 0))
-    X = problem.design[:, 1:]
-    squares, centres = totals(dot(members, jnp.square(X)), jnp.square(dot(members, X)))
-    spreads = divide(squares - divide(centres, sizes), sizes)
-    return (spreads[0] < _TIGHT**2 * spreads[1]) & (n_rare[0] == 0)
 
 
 def loses_rows(task: Task, found: Sweep, leader: Array, scale: Array, scoring: Scoring) -> Array:
     """For each λ, whether its fit rejects rows that make the `leader` its rival.
 
-    One row is enough. Of a small minority, those that share a fold often cannot be predicted.
+    One row is enough. Of a small minority, those that share a fold often cannot be predicted, so
+    for the rows of a rare dummy it is enough that the leader fits them.
     """
     errors = _errors(task, found.lanes.residuals, found.scale, scoring)
-    best = pick(errors.predicted, leader)
+    best = pick(jnp.where(task.problem.rare_rows[None], *errors), leader)
     return jax.vmap(lambda own: judge(task.problem, own, best, scale, fewest=1).is_rival)(errors)
 
 
@@ -108,6 +98,7 @@ class _State(NamedTuple):
     minority: Array  # what the next search is to explain
     scale: Array  # and its first guess of the scale
     n_searches: Array
+    coarse: Array  # the robust fit is exact only because y has few values
     done: Array
 
 
@@ -140,23 +131,31 @@ def search_with_rival(
         other = jnp.where(first, predicted[1], predicted[0])
         verdict = judge(problem, errors, other, scale, fewest=2)
 
-        taken = ~first & verdict.is_rival & (verdict.harmless | most_rows)
+        predicts = pick(found.validation.loss, best) < _BETTER * found.validation.loss[0]
+        wins = verdict.is_rival & (verdict.harmless | most_rows)
+        taken = ~first & jnp.where(state.coarse, predicts | most_rows, wins)
         contested = ~taken & (verdict.is_rival | state.outcome.contested)
         sweep, minority = branch(first | taken, (found, aimed.minority), state.outcome[:2])
         sweep = sweep._replace(n_steps=earlier.n_steps + found.n_steps)
 
         near = problem.rows & (errors.fitted > _REJECTED * scale) & (errors.fitted < _NEAR * scale)
         many = problem.size(near)[0] >= jnp.floor(jnp.maximum(3, _MANY * task.basis.n_rows))
+        aim = either(verdict.is_rival, (verdict.minority, 2 * verdict.scale), (near, _NEAR * scale))
+        off = problem.rows & (errors.fitted > jnp.maximum(_OFF * problem.floor, _REJECTED * scale))
+        missed = misses(problem, errors.fitted, off, most_rows)
+        stuck = (scale <= problem.floor) | is_one_value(problem, problem.rows & ~off)
+        coarse = missed.are_noise & stuck & task.loss.fixed_scale
         return _State(
             Outcome(sweep, minority, contested),
             errors,
-            jnp.where(verdict.is_rival, verdict.minority, near),
-            jnp.where(verdict.is_rival, 2 * verdict.scale, _NEAR * scale),
+            *either(coarse, (missed.rows, missed.step), aim),
             state.n_searches + 1,
-            ~first | ~(verdict.is_rival | many),
+            coarse,
+            ~first | ~(verdict.is_rival | many | coarse),
         )
 
     no = jnp.array(False)
     nothing = Outcome(unswept(robust, guess), task.minority, no)
-    start = _State(nothing, Errors(problem.y, problem.y), task.minority, guess, jnp.int32(0), no)
+    errors = Errors(problem.y, problem.y)
+    start = _State(nothing, errors, task.minority, guess, jnp.int32(0), no, no)
     return lax.while_loop(lambda state: ~state.done, one_search, start).outcome

@@ -17,6 +17,8 @@ from jaxmm._solvers.screening import descend_screened
 from jaxmm._tuning import grids
 from jaxmm._tuning.validation import Scoring, Validation, validate
 
+# The null fit and one lane for each start. It also takes this many to see where a loss levels off.
+LEAST_LANES = 7
 _SCOUTING_STEPS = 60
 _FALLING = 0.75  # another pass follows while the out-of-fold scale falls to this share or less
 _WIDEST = 1e-3  # low / high for a grid of a penalty that selects; a dense one spans its square
@@ -35,6 +37,7 @@ class Plan(NamedTuple):
     scout: bool = False  # begin with a rough pass, which finds the scale and the range of λ
     rescale: bool = False  # take each pass's scale from the last one's out-of-fold residuals
     last_scale: Array | None = None  # then end with a pass at this one
+    once: Array | bool = False  # one pass is all that is wanted
 
 
 class Sweep(NamedTuple):
@@ -88,6 +91,7 @@ class _Aim(NamedTuple):
     leader: Array  # the last pass's best lane
     settled: Array  # no pass is left but that at `Plan.last_scale`
     done: Array
+    cut_short: Array  # by `Plan.max_passes`
 
 
 class _Grid(NamedTuple):
@@ -136,27 +140,13 @@ def search(task: Task, starts: Lanes, scale: Array, low: Array | None, plan: Pla
         grid, top = _lay_grid(task, result.lanes, aim, (n_passes == 0) & (low is None), plan)
         if selects:
             result = result._replace(lams=result.lams.at[0].max(top))
-        if plan.rescale:
-            result = result._replace(
-                lanes=result.lanes.take(_vetted(result.validation, n_passes == 0))
-            )
         return _State(result, aim, grid, n_passes + 1)
 
     blank, one, no = unswept(starts, scale), jnp.ones_like(scale), jnp.array(False)
-    aim, grid = _Aim(scale, one, one, jnp.int32(0), no, no), _Grid(blank.lams + 1, one, one)
-    return lax.while_loop(
-        lambda state: ~state.aim.done, one_pass, _State(blank, aim, grid, jnp.int32(0))
-    ).sweep
-
-
-def _vetted(starts: Validation, vetting: Array) -> Array:
-    """The lanes to go on from: odd ones yield to their neighbours unless clearly better.
-
-    They hold the bolder start, which can also pass through a cluster of bad leverage points.
-    """
-    lane = jnp.arange(len(starts.scale), dtype=jnp.int32)
-    needless = vetting & (starts.scale[1] > _FALLING * jnp.min(starts.scale[2::2]))
-    return jnp.where(needless & (lane % 2 == 1), jnp.maximum(lane - 1, 2), lane)
+    aim, grid = _Aim(scale, one, one, jnp.int32(0), no, no, no), _Grid(blank.lams + 1, one, one)
+    start = _State(blank, aim, grid, jnp.int32(0))
+    end = lax.while_loop(lambda state: ~state.aim.done, one_pass, start)
+    return end.sweep._replace(converged=end.sweep.converged & ~end.aim.cut_short)
 
 
 def _first_aim(task: Task, starts: Sweep, low: Array | None, plan: Plan) -> _Aim:
@@ -167,9 +157,9 @@ def _first_aim(task: Task, starts: Sweep, low: Array | None, plan: Plan) -> _Aim
         best = jnp.min(starts.validation.scale)
         scale = jnp.maximum(jnp.clip(0.7 * scale, best / 3, best), 30 * task.problem.floor)
     if low is not None:
-        return _Aim(scale, low, 100 * low, jnp.int32(0), no, no)
+        return _Aim(scale, low, 100 * low, jnp.int32(0), no, no, no)
     noise = grids.noise_threshold(task, scale)
-    return _Aim(scale, noise / 10, 3 * noise, jnp.int32(0), no, no)
+    return _Aim(scale, noise / 10, 3 * noise, jnp.int32(0), no, no, no)
 
 
 def _next_aim(task: Task, state: _State, result: Sweep, plan: Plan) -> _Aim:
@@ -202,14 +192,20 @@ def _next_aim(task: Task, state: _State, result: Sweep, plan: Plan) -> _Aim:
     risen = (state.n_passes == 2) & (_FALLING * found > result.scale) & plan.rescale
     # Lanes that interpolate hardly move from their sparse starts, and so look too good.
     overshot = (4 * count(saturated)[0] > len(saturated)) & (state.n_passes == 2) & plan.rescale
-    unsettled = scouted | too_soon | risen | overshot | (falling & (plan.rescale | at_bottom))
+    # On a flat loss the scout can aim so low that the grid begins past the best λ.
+    too_late = (best == 1) & (2 * result.lams[0] < state.grid.null) & (not task.penalty.dense)
+    unsettled = (
+        scouted | too_soon | too_late | risen | overshot | (falling & (plan.rescale | at_bottom))
+    )
     exact = task.problem.trivial | ((found <= task.problem.floor) & ~scouted)
-    done = settled = exact | ~unsettled | (state.n_passes >= plan.max_passes)
+    unsettled &= ~(exact | plan.once)
+    done = settled = ~unsettled | (state.n_passes >= plan.max_passes)
+    cut_short = jnp.where(state.aim.settled, state.aim.cut_short, settled & unsettled)
     scale = found if plan.rescale else result.scale
     if plan.last_scale is not None:
         scale, done = jnp.where(settled, plan.last_scale, scale), state.aim.settled
     scale = jnp.where(done, result.scale, scale)
-    return _Aim(scale, low, high, jnp.maximum(best, 1), settled, done)
+    return _Aim(scale, low, high, jnp.maximum(best, 1), settled, done, cut_short)
 
 
 def _lay_grid(task: Task, lanes: Lanes, aim: _Aim, wide: Array, plan: Plan) -> tuple[_Grid, Array]:

@@ -12,6 +12,7 @@ from jaxmm._solvers.problem import Lanes, Task
 LOSS_CONSTANT = 3.0
 # Training residuals this far below the held-out ones mean that the fit interpolates.
 _SATURATION = 0.15
+_CLIPPED = 1.5  # scales
 _SMALLEST_BATCH = 5  # a smaller fold's mean error is mostly that of its rows
 
 
@@ -19,8 +20,7 @@ class Scoring(NamedTuple):
     repeats: int
     loss: str
     labelled: bool  # the user chose the folds, so each may be a batch
-    breakdown: Array
-    breakdown_constant: Array
+    m_scale: scales.MScale
 
 
 class Validation(NamedTuple):
@@ -68,9 +68,11 @@ def validate(task: Task, residuals: Array, guess: Array, scoring: Scoring) -> Va
     r, raw = (x.reshape(len(x), -1) for x in held_out(task, residuals, guess, scoring))
     sets = map(task.problem.counted, (task.rows[0], task.minority[None]))
     full, used, minority = (jnp.tile(x, (1, scoring.repeats)) for x in (residuals[0], *sets))
-    scale = scales.m_scale(r, used, scoring.breakdown, scoring.breakdown_constant, guess)
+    scale = scales.m_scale(r, used, *scoring.m_scale, guess)
     # An M-scale would overlook the minority, and then the fit would reject it.
-    scale = jnp.maximum(scale, jnp.sqrt(scales.mean(jnp.square(r), minority)))
+    # That of a coarse y was not vetted, and may hold wrong labels.
+    most = jnp.where(task.problem.coarse, _CLIPPED * guess, jnp.inf)
+    scale = jnp.maximum(scale, jnp.sqrt(scales.mean(jnp.minimum(abs(r), most) ** 2, minority)))
     if scoring.loss == "tau":
         unit, terms = scales.truncated_squares(raw, used)
         own = jnp.zeros_like(terms)
