@@ -27,6 +27,7 @@ DESIGNS = [
 PLOTTED = [DESIGNS[i] for i in (0, 4, 7, 11)]
 PEERS = {"sparseLTS": "sparseLTS_low_noise", "pense": "pense"}
 BROKEN = 2.0
+STATUS = 1 << 20
 
 
 def label(design: Design) -> str:
@@ -40,8 +41,8 @@ def cell(design: Design, kind: str, share: float, contender: str) -> str:
 
 
 def measure(contender: str, data: faults.Faulty) -> list[float] | None:
-    """The test RMSE, and whether the fit came with a status or a doubt."""
-    warned = False
+    """The test RMSE, and the bits of the fit's doubts, with `STATUS` for a status."""
+    warned = 0
     if contender == "oracle":
         coef = controls.lasso(data.X[data.good], data.y[data.good], span=1e-4)
     elif contender in PEERS:
@@ -55,9 +56,10 @@ def measure(contender: str, data: faults.Faulty) -> list[float] | None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxmm.FitWarning)
             fit = jaxmm.mm_lasso(data.X, data.y)
-        coef, warned = np.append(fit.intercept, fit.coef), bool(fit.status or fit.doubts)
+        coef = np.append(fit.intercept, fit.coef)
+        warned = int(fit.doubts) | STATUS * bool(fit.status)
     error = np.sqrt(np.mean((data.y_test - coef[0] - data.X_test @ coef[1:]) ** 2))
-    return [float(f"{error:.3g}"), int(warned)]
+    return [float(f"{error:.3g}"), warned]
 
 
 def run(contender: str, seeds: int, path: Path, restart: bool) -> None:
@@ -76,7 +78,7 @@ def run(contender: str, seeds: int, path: Path, restart: bool) -> None:
 
 
 def ratios(results: dict, design: Design, kind: str, contender: str) -> list[np.ndarray]:
-    """For each share, (seeds, 2): the error over the oracle's, and whether it was warned of."""
+    """For each share, (seeds, 2): the error over the oracle's, and what it was warned of."""
     found = []
     for share in SHARES:
         fits, oracle = (
@@ -117,6 +119,25 @@ def plot(results: dict, path: Path) -> None:
     save_figure(figure, path)
 
 
+def report_doubts(results: dict) -> None:
+    from jaxmm import Doubt
+
+    cells = itertools.product(DESIGNS, KINDS)
+    fits = np.concatenate([x for cell in cells for x in ratios(results, *cell, "jaxmm")[1:]])
+    broken, flags = fits[:, 0] > BROKEN, fits[:, 1].astype(int)
+    remarks = {f"`{doubt.name}`": doubt.value for doubt in Doubt} | {"A status": STATUS}
+    remarks |= {"Any": -1, "Any but `MANY_OUTLIERS`": ~Doubt.MANY_OUTLIERS.value}
+    print_table(
+        "How well each doubt tells broken fits from sound ones",
+        ["Doubt", f"Of {broken.sum()} broken fits", f"Of {(~broken).sum()} sound ones"],
+        [
+            [name, *(f"{np.mean(flags[which] & bits != 0):.0%}" for which in (broken, ~broken))]
+            for name, bits in remarks.items()
+            if np.any(flags & bits)
+        ],
+    )
+
+
 def report(results: dict, figures: Path) -> None:
     rows = []
     for design, name in itertools.product(DESIGNS, ("jaxmm", *PEERS)):
@@ -124,7 +145,7 @@ def report(results: dict, figures: Path) -> None:
         fits = np.concatenate([fits for by_share in by_kind for fits in by_share[1:]])
         if len(fits):
             broken = fits[fits[:, 0] > BROKEN]
-            warned = f"{int(broken[:, 1].sum())} of {len(broken)}" if name == "jaxmm" else ""
+            warned = f"{np.count_nonzero(broken[:, 1])} of {len(broken)}" if name == "jaxmm" else ""
             rows.append([label(design), name, len(by_kind[0][0]), *map(withstood, by_kind), warned])
     print_table(
         "The largest share of bad rows withstood",
@@ -133,6 +154,7 @@ def report(results: dict, figures: Path) -> None:
         f"A fit is broken when its error is over {BROKEN:g} times the oracle's. A share is"
         " withstood when the median fit is not broken, there and at every smaller share.",
     )
+    report_doubts(results)
     plot(results, figures / "breakdown.png")
 
 
