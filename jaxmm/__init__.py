@@ -3,8 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxmm._cells.cleaned import CleanedCells, clean_cells
-from jaxmm._doubts import Doubt
+from jaxmm._cleaning.cleaned import CleanedCells, clean_cells
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
     adaptive_mm_lasso,
@@ -17,12 +16,17 @@ from jaxmm._estimators.mm import (
 )
 from jaxmm._estimators.s import s_bridge, s_elastic_net, s_lasso, s_regression, s_ridge, sparse_lts
 from jaxmm._estimators.scales import m_scale, tau_scale
-from jaxmm._fit import Fit, Path
+from jaxmm._files import pickles as _pickles
+from jaxmm._files.saving import load, save
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.stability import Stability, stability_selection
-from jaxmm._options import Options
-from jaxmm._saving import load, save
-from jaxmm._status import FitWarning, Status
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.estimate import Path
+from jaxmm._records.options import Options
+from jaxmm._records.status import FitWarning, Status
+from jaxmm._results.fit import Fit
+
+_pickles.alias_moved_modules()
 
 __version__ = "0.3.0"
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmm._core import batching
-from jaxmm._fitting.pipeline import fit_arrays
-from jaxmm._programs import calling
+from jaxmm._estimators import calling
+from jaxmm._estimators.calling import fit_arrays
 
 
 def fit_in_company(settings, arguments):

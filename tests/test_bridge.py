@@ -7,13 +7,13 @@ import pytest
 
 import jaxmm
 from jaxmm._core.geometry import Geometry
-from jaxmm._core.penalties import Bridge
+from jaxmm._core.penalties import Bridge, bridge
 
 
 @pytest.mark.parametrize("q", [0.1, 0.5, 0.9, 1.1, 1.5, 3.0])
 def test_proximal_step_is_the_global_minimum(q, precision):
     m, step = (x.ravel().astype(precision) for x in np.meshgrid(np.linspace(0, 5, 41), [0, 0.1, 2]))
-    penalty = Bridge(np.ones_like(m), np.ones(len(m), bool), Geometry(), q)
+    penalty = bridge(np.ones_like(m), np.ones(len(m), bool), Geometry(), q)
     found = np.asarray(jax.jit(Bridge.prox)(penalty, m, step), float)
 
     def objective(x):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from samples import linear
 
 import jaxmm
@@ -148,6 +149,22 @@ def test_the_number_of_kernels_stays_under_its_ceiling():
     X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))
     kernels = jax.jit(jaxmm.mm_lasso).lower(X, y).compile().as_text().count(" fusion(")
     assert 0 < kernels <= (660 if "emitters=false" in os.environ["XLA_FLAGS"] else 930)
+
+
+@pytest.mark.slow
+def test_a_second_search_goes_round_the_same_loop():
+    """Tracing takes its time by the equation, and a search is a quarter of them."""
+
+    def count(jaxpr):
+        inner = (x for equation in jaxpr.eqns for x in jaxprs_in_params(equation.params))
+        return len(jaxpr.eqns) + sum(map(count, inner))
+
+    X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))
+    plain, adaptive, guided = (
+        count(jax.make_jaxpr(fit)(X, y).jaxpr)
+        for fit in (jaxmm.mm_lasso, jaxmm.adaptive_mm_lasso, jaxmm.s_lasso)
+    )
+    assert plain < 6300 and adaptive < 1.45 * plain and guided < 1.25 * plain
 
 
 def test_errors_speak_of_the_real_shape():

@@ -16,8 +16,9 @@ from matplotlib.figure import Figure
 from sklearn.utils import estimator_checks
 
 import jaxmm
-from jaxmm import _layout, clean_cells
-from jaxmm._cells import running
+from jaxmm import clean_cells
+from jaxmm._cleaning import running
+from jaxmm._records import layout
 from jaxmm.sklearn import CellCleaner, MMLasso
 from tests.test_many_support import assert_identical, pick
 
@@ -258,7 +259,7 @@ def test_saving_and_pickling(cleaned, tmp_path):
         with pytest.raises(ValueError, match="Column 0 of X is '1290', but '1100' was fitted"):
             restored.apply(FRAME.iloc[:, ::-1])
     paths = [path for path, _ in jax.tree.leaves_with_path(cleaned)]
-    assert {jax.tree_util.keystr(x, simple=True, separator=".") for x in paths} == {*_layout.CELLS}
+    assert {jax.tree_util.keystr(x, simple=True, separator=".") for x in paths} == {*layout.CELLS}
     with pytest.raises(ValueError, match="does not match"):
         jaxmm.save(path, dataclasses.replace(cleaned, centres=cleaned.centres[:, 1:]))
     path.write_bytes(path.read_bytes()[:-99])

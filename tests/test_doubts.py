@@ -10,7 +10,7 @@ import pytest
 
 import jaxmm
 from jaxmm import Doubt
-from jaxmm._programs import calling
+from jaxmm._estimators import calling
 from jaxmm.sklearn import MMLasso
 from tests.test_many_support import assert_identical, draw, pick, screen
 

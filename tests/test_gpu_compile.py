@@ -100,9 +100,8 @@ def test_one_x_is_standardised_and_factorised_once(varying):
     y = a100.array(BATCH, n) if varying == "y" else a100.array(n)
     batch = jax.jit(jax.vmap(fit, axes)).lower(a100.array(n, p), y, a100.array(BATCH)).compile()
     spectral = [x for x in instructions(batch) if re.search("syevd|gesvd|geqrf", x.routine)]
-    # The one for each response finds Peña and Yohai's components, which depend on y.
     batched = [BATCH in x.operands[0].shape for x in spectral]
-    assert sorted(batched) == [False, True]
+    assert batched == [False]
     kernels = hlo.Program(batch.as_text()).run(lambda loop: 1)
     stored = {array.shape for x, _ in kernels for array in x.results}
     assert [s for s in stored if BATCH in s and n in s and {p, p + 1} & set(s)] == []

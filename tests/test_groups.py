@@ -11,11 +11,11 @@ from samples import FAMILY, PENALISED, estimator, linear
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._fitting.faults import find_fault
-from jaxmm._fitting.request import MM_LASSO
+from jaxmm._engine.standardize.faults import find_fault
 from jaxmm._inputs.checks import check_call
 from jaxmm._many.job import make_job
 from jaxmm._programs import eager
+from jaxmm._records.request import MM_LASSO
 from tests.test_many_support import (
     N,
     assert_identical,

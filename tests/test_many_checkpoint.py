@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxmm
-from jaxmm import _saving
+from jaxmm._files import saving
 from jaxmm._many import checkpoint
 from jaxmm._many.job import Job
 from tests.test_many_support import (
@@ -39,7 +39,7 @@ def files(folder):
 
 
 def held(*paths):
-    return sorted(i for path in paths for i in _saving.read(path)[1]["data_sets"])
+    return sorted(i for path in paths for i in saving.read(path)[1]["data_sets"])
 
 
 def contents(folder):

@@ -199,7 +199,11 @@ def test_a_response_that_its_fold_misses_by_far_is_not_absorbed():
         X += 0.1 * rng.normal(size=WIDE)
         fit = quietly(lasso, X, y)
         n_flagged += fit.outliers[0]
-        assert fit.outliers[0] or abs(fit.held_out_residuals[0]) < fit.c1 * fit.scale
+        if not fit.outliers[0] and abs(fit.held_out_residuals[0]) > fit.c1 * fit.scale:
+            # It may return only if no minimum rejects it, since all the other rows predict it.
+            given = {"lam": fit.lam, "scale": fit.scale, "init": (fit.intercept, fit.coef)}
+            others = quietly(lasso, X, y, mask=np.arange(len(y)) > 0, **given)
+            assert abs(y[0] - others.predict(X[0])) < fit.c1 * fit.scale
         assert optimality.violation(fit, X, y) < 5e-3
     assert n_flagged >= 15
 

@@ -13,7 +13,8 @@ import pytest
 from samples import INTERCEPT, TALL, WIDE, estimator, linear, quietly, spectra
 
 import jaxmm
-from jaxmm import Doubt, _intervals
+from jaxmm import Doubt
+from jaxmm._results import intervals
 from jaxmm.sklearn import MMLasso
 from tests.test_many_support import pick
 
@@ -32,10 +33,10 @@ def covered(limits, y):
 def test_margin_is_the_conformal_quantile_and_a_normal_tail_beyond():
     errors, ones = np.array([-3.0, 1, 99, 2, -4]), np.array([1.0, 1, 0, 1, 1])
     for level, size in [(0.2, 1), (0.5, 2.5), (0.8, 4)]:
-        assert _intervals.margin(np, errors, ones, level) == pytest.approx([size])
+        assert intervals.margin(np, errors, ones, level) == pytest.approx([size])
     tail = NormalDist().inv_cdf(0.995) / NormalDist().inv_cdf(0.9)
-    assert _intervals.margin(np, errors, ones, 0.99) == pytest.approx([4 * tail], rel=3e-3)
-    assert _intervals.margin(np, errors, np.array([0.01, 1, 0, 1, 0.01]), 0.7) < 2
+    assert intervals.margin(np, errors, ones, 0.99) == pytest.approx([4 * tail], rel=3e-3)
+    assert intervals.margin(np, errors, np.array([0.01, 1, 0, 1, 0.01]), 0.7) < 2
 
 
 @pytest.mark.parametrize(

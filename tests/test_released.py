@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import jaxmm
-from jaxmm import Doubt, _saving
+from jaxmm import Doubt
+from jaxmm._files import saving
 from jaxmm._many import fingerprint
 from jaxmm._many.results import Results
 from tests.test_many_support import assert_identical, launched, pick, record_chunks
@@ -172,7 +173,7 @@ def test_a_checkpoint_of_the_users_function_resumes(tmp_path):
     with pytest.warns(jaxmm.FitWarning, match="make sure that you have not changed it"):
         fits = jaxmm.fit_many(strict_lasso, X[:2], y[:2], checkpoint=folder)
     for path in folder.iterdir():
-        saved, header = _saving.read(path)
+        saved, header = saving.read(path)
         assert_identical(fits.coef[header["data_sets"]], saved.coef)
     estimator = jaxmm.mm_ridge
     with pytest.raises(ValueError, match="holds fits of mm_lasso, not of mm_ridge"):
@@ -207,6 +208,32 @@ def test_pickles_of_the_second_release_open():
     np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], atol=0.3)
 
 
+RELEASED_HOMES = {
+    "_cells.cleaned": "CleanedCells clean_cells",
+    "_cells.gaussian": "Gaussian",
+    "_cells.repairing": "Relations",
+    "_domain": "Domain",
+    "_doubts": "Doubt",
+    "_estimators.mm": "mm_lasso",
+    "_estimators.s": "s_lasso",
+    "_estimators.scales": "m_scale",
+    "_fit": "Anchor Fit Path",
+    "_many.fit_many": "fit_many",
+    "_many.stability": "Stability",
+    "_options": "Options",
+    "_saving": "load save",
+    "_status": "FitWarning Status",
+    "_summary": "Report",
+}
+
+
+@pytest.mark.parametrize("module", RELEASED_HOMES)
+def test_a_pickle_finds_each_class_where_it_was_released(module):
+    for name in RELEASED_HOMES[module].split():
+        found = pickle.loads(f"cjaxmm.{module}\n{name}\n.".encode())
+        assert found.__name__ == name and found is getattr(jaxmm, name, found)
+
+
 def test_a_checkpoint_of_the_second_release_is_resumed_and_extended(tmp_path, monkeypatch):
     folder = shutil.copytree(SECOND / "checkpoint", tmp_path / "run")
     (kept, lost), chunks = sorted(folder.iterdir()), record_chunks(monkeypatch)
@@ -216,4 +243,10 @@ def test_a_checkpoint_of_the_second_release_is_resumed_and_extended(tmp_path, mo
         fits = jaxmm.fit_many(jaxmm.mm_lasso, SECOND_DATA["X"], SECOND_DATA["y"], checkpoint=folder)
     assert launched(chunks) == [3, 4, 5]
     assert_identical(pick(fits, slice(3)), jaxmm.load(kept))
-    np.testing.assert_allclose(fits.coef[3:], saved.coef, atol=0.02)
+    anew = jaxmm.fit_many(jaxmm.mm_lasso, SECOND_DATA["X"][3:], SECOND_DATA["y"][3:])
+    np.testing.assert_allclose(fits.coef[3:], anew.coef, atol=1e-5)
+    # Each release has its own grid of λ, but at the same λ and scale they minimise the same thing.
+    for i, (rows, responses) in enumerate(zip(*(SECOND_DATA[k][3:] for k in "Xy"), strict=True)):
+        given = {"lam": saved.lam[i], "scale": saved.scale[i]}
+        again = jaxmm.mm_lasso(rows, responses, options=jaxmm.Options(column_scale="mad"), **given)
+        np.testing.assert_allclose(again.coef, saved.coef[i], atol=1e-4)

@@ -60,12 +60,15 @@ def test_constant_gives_its_efficiency(efficiency):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_psi_and_curvature_are_the_derivatives_of_rho(name, float64):
     family, c = FAMILIES[name], 3.0
-    t = jnp.append(jnp.linspace(-1.2, 1.2, 40) * c * family.reach, 1e300)
+    t = jnp.append(jnp.linspace(-1.2, 1.2, 40) * c * family.rejection_point, 1e300)
 
     @jax.jit
     def both_ways(t):
         slope, bend = (jax.vmap(jax.grad(f), (0, None))(t, c) for f in (family.rho, family.psi))
-        return (family.psi(t, c), slope), (family.stiffness * family.curvature(t, c) / c**2, bend)
+        return (family.psi(t, c), slope), (
+            family.peak_curvature * family.curvature(t, c) / c**2,
+            bend,
+        )
 
     for ours, derivative in both_ways(t):
         np.testing.assert_allclose(ours, derivative, atol=1e-12)

@@ -15,7 +15,7 @@ from benchmarks.common import scenarios
 def test_tuned_s_estimators_predict_wide_data_with_many_true_columns(name_of_fit):
     errors, good_flagged = [], []
     design = scenarios.Scenario(*WIDE, 1.0, 0.5, (2.0,) * 8)
-    for seed in range(8):
+    for seed in range(32):
         data = scenarios.draw(design, seed)
         data.y[:3] += 50
         fit = quietly(estimator(name_of_fit), data.X, data.y)
@@ -24,9 +24,9 @@ def test_tuned_s_estimators_predict_wide_data_with_many_true_columns(name_of_fit
             good_flagged.append(fit.outliers[3:].mean())
         errors.append(scenarios.score(data, fit.intercept, fit.coef).error)
     # Now and then the finish slides to a minimum through half the rows, and must then say so.
-    assert len(good_flagged) >= 7 and np.mean(good_flagged) < 0.04
+    assert len(good_flagged) >= 28 and np.mean(good_flagged) < 0.04
     if name_of_fit == "s_lasso" and 3 <= np.median(errors) < 4.5:
-        pytest.xfail("Over many seeds its median is 3.3, and on these eight rounding decides.")
+        pytest.xfail("Over many seeds its median is about 3, so rounding decides.")
     assert np.median(errors) < 3  # the null fit's is 9
 
 

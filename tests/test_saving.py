@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmm
-from jaxmm import _layout
+from jaxmm._records import layout
 from tests.test_many_support import assert_identical, draw, screen
 
 VERSION_1 = pathlib.Path(__file__).parent / "data" / "fit_v1.npz"
@@ -54,7 +54,7 @@ def test_every_array_of_a_fit_is_in_the_format():
     fit = jax.eval_shape(lambda: jaxmm.adaptive_mm_lasso(X, y, sample_weight=y**2, noise=y**2))
     leaves = jax.tree.leaves_with_path(dataclasses.replace(fit, pilot=None))
     names = {jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves}
-    assert names == set(_layout.ARRAYS)
+    assert names == set(layout.ARRAYS)
 
 
 def test_a_fresh_fit_comes_back_and_predicts_alike(path):

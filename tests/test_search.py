@@ -193,7 +193,9 @@ def test_a_sparser_rule_does_not_save_a_column_by_rejecting_its_rows(name_of_fit
 @pytest.mark.parametrize("name_of_fit", ["s_lasso", "sparse_lts", "s_regression", "s_ridge"])
 def test_an_estimator_that_fits_the_majority_alone_says_so(name_of_fit):
     X, y, _ = mostly_blanks(0, TALL)
-    assert quietly(estimator(name_of_fit), X, y).doubts != 0
+    # Trimming a quarter keeps some real samples, and so fits the blanks badly.
+    wanted = Doubt.SPARSER_FIT if name_of_fit == "sparse_lts" else Doubt.MANY_OUTLIERS
+    assert wanted in doubts(quietly(estimator(name_of_fit), X, y))
 
 
 def test_most_rows_changes_nothing_without_a_rival():
@@ -285,7 +287,8 @@ def test_a_broken_fit_is_seldom_silent():
     for seed in range(12):
         data = faults.draw(design, "shifted", 0.42, seed)
         fit = quietly(mm_lasso, data.X, data.y)
-        silent += rmse(fit, data.X_test, data.y_test) > 3 * design.noise and fit.doubts == 0
+        warns = doubts(fit) & (Doubt.SPARSER_FIT | Doubt.WEAK_FIT)
+        silent += rmse(fit, data.X_test, data.y_test) > 3 * design.noise and not warns
     assert silent <= 1
 
 

@@ -37,7 +37,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxmm
 import jaxmm.sklearn
-from jaxmm._domain import N_AXES
+from jaxmm._records.domain import N_AXES
 from jaxmm.sklearn import AdaptiveMMLasso, MMLasso, MMRegression, tau_scorer
 from jaxmm.sklearn._base import Regressor
 from jaxmm.sklearn._folds import as_folds

@@ -12,7 +12,7 @@ from samples import CORE, FAMILY, TALL, estimator, linear
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._fitting import pipeline
+from jaxmm._engine import driver
 
 
 def traceable(name):
@@ -63,7 +63,7 @@ def test_traced_faults_set_the_status():
 def test_new_values_of_lam_and_key_need_no_new_trace(monkeypatch):
     X, y, _ = linear()
     first = jaxmm.mm_lasso(X, y, lam=1.0, key=jax.random.key(0))
-    monkeypatch.setattr(pipeline, "standardize", None)  # which any new trace would call
+    monkeypatch.setattr(driver, "standardize", None)  # which any new trace would call
     for lam in (2, np.float64(3), jnp.asarray(4.0)):
         fit = jaxmm.mm_lasso(X + 1, y, lam=lam, key=jax.random.key(1))
         assert fit.lam == lam and fit.scale != first.scale

@@ -67,9 +67,10 @@ def test_fit_at_a_given_lam_is_that_of_repeated_rows(name_of_fit, given):
 @pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
 def test_cross_validation_is_that_of_repeated_rows(name_of_fit):
     fit, given = estimator(name_of_fit), {"lam": np.geomspace(12, 2, 6), "scale": 0.6}
+    given["options"] = jaxmm.Options(path_tolerance=1e-3)
     ours = fit(X, y, sample_weight=COUNTS, folds=FOLDS, **given)
     theirs = fit(*repeated(X, y), folds=repeated(FOLDS)[0], **given)
-    np.testing.assert_allclose(ours.path.cv_loss, theirs.path.cv_loss, atol=0.003)
+    np.testing.assert_allclose(ours.path.cv_loss, theirs.path.cv_loss, atol=0.001)
     assert ours.lam == theirs.lam
     np.testing.assert_allclose(ours.coef, theirs.coef, atol=1e-4)
 
@@ -123,7 +124,7 @@ def test_a_row_with_half_the_weight_is_named_as_the_cause():
 
 def test_known_noise_gains_precision_and_judges_each_row_in_its_unit():
     gains = []
-    for seed in range(10):
+    for seed in range(40):
         rng, sample = np.random.default_rng(seed), linear(seed=seed, noise=0)
         noise, ones = rng.permutation(np.geomspace(0.05, 5, TALL[0])), np.ones(TALL[0])
         y = sample.y + noise * rng.normal(size=len(noise))

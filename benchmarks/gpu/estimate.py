@@ -50,7 +50,11 @@ def naming_loops(counts: Counter | None = None) -> Iterator[None]:
         return wrapper
 
     jax.clear_caches()
-    loops = {"while_loop": named(lax.while_loop, 1), "fori_loop": named(lax.fori_loop, 2)}
+    loops = {
+        "while_loop": named(lax.while_loop, 1),
+        "fori_loop": named(lax.fori_loop, 2),
+        "scan": named(lax.scan, 0),
+    }
     lockstep = mock.patch.object(batching, "over_batch", lambda one, batch: jax.vmap(one)(batch))
     with mock.patch.multiple(lax, **loops), lockstep:
         yield

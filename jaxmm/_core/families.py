@@ -29,16 +29,18 @@ class Family:
     pieces: tuple[tuple[float, ...], ...] = dataclasses.field(repr=False)
 
     @property
-    def reach(self) -> float:
+    def rejection_point(self) -> float:
         return self.knots[-1]
 
     @functools.cached_property
-    def stiffness(self) -> float:
+    def peak_curvature(self) -> float:
         """c² ρ″(0)."""
         return 1 / float(self._integrals[-1][0])
 
     def rho(self, t: Array, c: Array | float) -> Array:
-        return self._at(t, c, [piece * self.stiffness for piece in self._integrals[:-1]], beyond=1)
+        return self._at(
+            t, c, [piece * self.peak_curvature for piece in self._integrals[:-1]], beyond=1
+        )
 
     def weight(self, t: Array, c: Array | float) -> Array:
         """ψ(t)/t, scaled to 1 at t = 0."""
@@ -52,7 +54,12 @@ class Family:
 
     def psi(self, t: Array, c: Array | float) -> Array:
         """ρ′(t)."""
-        return self.stiffness / c * jnp.clip(t / c, -self.reach, self.reach) * self.weight(t, c)
+        return (
+            self.peak_curvature
+            / c
+            * jnp.clip(t / c, -self.rejection_point, self.rejection_point)
+            * self.weight(t, c)
+        )
 
     def for_breakdown(self, breakdown: float) -> float:
         """The c for which E ρ(Z) = `breakdown`, so that the M-scale is consistent at the normal."""
@@ -65,7 +72,7 @@ class Family:
     def moments(self, c: float) -> tuple[float, float]:
         """E ψ′(Z), which is E Zψ(Z), and E ψ(Z)²."""
         z, mass, psi = self._quadrature(c, self.pieces)
-        psi *= self.stiffness / c
+        psi *= self.peak_curvature / c
         return float(mass @ (z * psi)), float(mass @ psi**2)
 
     def _efficiency(self, c: float) -> float:
@@ -75,7 +82,7 @@ class Family:
     def _mean_gap(self, c: float) -> float:
         """E (1 − ρ(Z))."""
         _, mass, integral = self._quadrature(c, self._integrals[:-1])
-        return float(mass @ (1 - self.stiffness * integral))
+        return float(mass @ (1 - self.peak_curvature * integral))
 
     @functools.cached_property
     def _integrals(self) -> list[np.ndarray]:

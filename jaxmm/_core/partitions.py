@@ -2,16 +2,24 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int, Shaped
 
 from jaxmm._core.arrays import pick
+from jaxmm._core.shapes import Leaders, RowMask
 
 
-def positions(rows: Array) -> Array:
+def positions(rows: Shaped[Array, "n"]) -> Int[Array, "n"]:
     return jnp.arange(len(rows), dtype=jnp.int32)
 
 
-def leaders_by_value(values: Array, rows: Array) -> Array:
-    """(n,): the first of `rows` that has each row's value. Any other row leads itself."""
+def packed(rows: RowMask, size: int) -> Int[Array, "size"]:
+    """The positions of the first `size` of `rows`, and then zeros."""
+    places = jnp.where(rows, jnp.cumsum(rows, dtype=jnp.int32) - 1, size)
+    return jnp.zeros(size, jnp.int32).at[places].set(positions(rows), mode="drop")
+
+
+def leaders_by_value(values: Shaped[Array, "n"], rows: RowMask) -> Leaders:
+    """The first of `rows` that has each row's value. Any other row leads itself."""
     own = positions(rows)
     order = jnp.argsort(values, stable=False)
     ordered = pick(values, order)
@@ -21,11 +29,11 @@ def leaders_by_value(values: Array, rows: Array) -> Array:
     return jnp.where(rows, pick(first, run), own)
 
 
-def leading(leaders: Array, rows: Array) -> Array:
+def leading(leaders: Leaders, rows: RowMask) -> RowMask:
     """One of `rows` for each group."""
     return rows & (leaders == positions(rows))
 
 
-def group_sizes(leaders: Array, rows: Array) -> Array:
-    """(n,): how many of `rows` each row's group has."""
+def group_sizes(leaders: Leaders, rows: RowMask) -> Int[Array, "n"]:
+    """How many of `rows` each row's group has."""
     return pick(jnp.zeros_like(leaders).at[leaders].add(rows.astype(leaders.dtype)), leaders)

@@ -58,19 +58,16 @@ class Bridge:
     weights: Array
     allowed: Array
     geometry: Geometry
-    q: float = _static()
+    q: Array  # as data, so that one traced search serves a concave bridge and its Lasso
+    dense: bool = _static()  # q > 1
 
     @property
     def selects(self) -> bool:
-        return self.q <= 1
-
-    @property
-    def dense(self) -> bool:
-        return self.q > 1
+        return not self.dense
 
     @property
     def concave(self) -> bool:
-        return self.q < 1
+        return not self.dense
 
     def value(self, m: Array) -> Array:
         return self.weights * _power(m, self.q)
@@ -86,24 +83,24 @@ class Bridge:
         q, strength = self.q, step * self.weights
         penalised = strength > 0
         strength = jnp.where(penalised, strength, 1)
-        if q < 1:
+        if self.concave:
             jump = (2 * strength * (1 - q)) ** (1 / (2 - q))
             nonzero = m > jump * (2 - q) / (2 - 2 * q)
         else:
             nonzero = m > 0
         # In u = log x, log(x + strength·q·x^(q−1)) is convex, so Newton's steps from above descend
         # to its largest root without overshooting.
-        log_m, log_pull = jnp.log(jnp.where(nonzero, m, 1)), jnp.log(strength * q)
+        log_m, log_slope = jnp.log(jnp.where(nonzero, m, 1)), jnp.log(strength * q)
 
-        def newton(_: int, u: Array) -> Array:
-            log_sum = jnp.logaddexp(u, log_pull + (q - 1) * u)
+        def newton(_: Array, u: Array) -> Array:
+            log_sum = jnp.logaddexp(u, log_slope + (q - 1) * u)
             share = jnp.exp(u - log_sum)
             return jnp.where(nonzero, u - (log_sum - log_m) / (share + (q - 1) * (1 - share)), u)
 
         root = jnp.exp(lax.fori_loop(0, 12, newton, log_m))
         # One step on x itself recovers the digits that the logarithms lost.
-        pull = strength * q * _power(root, q - 1)
-        root -= root * (root + pull - m) / jnp.where(root > 0, root + (q - 1) * pull, 1)
+        shrinkage = strength * q * _power(root, q - 1)
+        root -= root * (root + shrinkage - m) / jnp.where(root > 0, root + (q - 1) * shrinkage, 1)
         return jnp.where(penalised, jnp.where(nonzero, jnp.maximum(root, 0), 0), m)
 
     def as_elastic_net(self, m: Array) -> ElasticNet:
@@ -112,7 +109,7 @@ class Bridge:
         For q < 1 it is the tangent, which lies above the penalty, and is vertical at 0.
         """
         if self.concave:
-            allowed = self.allowed & ((m > 0) | (self.weights == 0))
+            allowed = self.allowed & ((m > 0) | (self.weights == 0) | (self.q == 1))
             return lasso(self.slope(m), allowed, self.geometry)
         m = jnp.maximum(m, 1e-4 * jnp.max(m, axis=-1, keepdims=True) + 1e-8)
         slope = self.slope(m)
@@ -136,7 +133,15 @@ def bridge(weights: Array, allowed: Array, geometry: Geometry, q: float) -> Pena
     if q == 2:
         nothing = jnp.zeros_like(weights)
         return ElasticNet(nothing, weights, allowed, geometry, selects=False, dense=True)
-    return Bridge(weights, allowed, geometry, q)
+    return Bridge(weights, allowed, geometry, jnp.full_like(weights, q), dense=q > 1)
+
+
+def in_form_of(penalty: Penalty, lasso: Penalty) -> Penalty:
+    """The `lasso`, as a pytree of the same kind as a `penalty` that selects."""
+    if not penalty.concave:
+        return lasso
+    assert isinstance(lasso, ElasticNet)
+    return Bridge(lasso.l1, lasso.allowed, lasso.geometry, jnp.ones_like(lasso.l1), dense=False)
 
 
 def costs(penalty: Penalty, coefs: Array) -> Array:
@@ -157,7 +162,8 @@ def typical_cost(penalty: Penalty, m: Array | float) -> Array:
     return jnp.exp(logs / jnp.maximum(size, 1))[0]
 
 
-def _power(m: Array, exponent: float) -> Array:
-    """m^exponent, and 0 at m = 0. A NaN stays one, or a failed fit would pass for the cheapest."""
+def _power(m: Array, exponent: Array) -> Array:
+    """m^exponent, with 0 for 1/0. A NaN stays one, or a failed fit would pass for the cheapest."""
     zero = m <= 1e-30
-    return jnp.where(zero, 0, jnp.exp(exponent * jnp.log(jnp.where(zero, 1, m))))
+    power = jnp.exp(exponent * jnp.log(jnp.where(zero, 1, m)))
+    return jnp.where(zero & (exponent != 0), 0, power)

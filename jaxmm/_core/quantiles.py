@@ -38,7 +38,7 @@ def kth_smallest(x: Array, mask: Array, k: Array, axis: int = -1) -> Array:
 def _kth_key(keys: Array, weights: Array, k: Array) -> Array:
     """The largest integer with at most `k` of the `keys` below it, two bits at a time."""
 
-    def decide_digit(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def decide_digit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, unit = state
         trials = [found + digit * unit for digit in (1, 2, 3)]
         if weights.dtype == bool:

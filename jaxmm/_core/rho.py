@@ -1,4 +1,4 @@
-"""Tukey's bisquare, scaled to rise from 0 to 1."""
+"""Tukey's bisquare, scaled to rise from 0 to 1, and Huber's weight."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,3 +24,8 @@ def curvature(t: Array, c: Array | float) -> Array:
     """ψ′(t) scaled to 1 at t = 0: (1 − (t/c)²)₊ (1 − 5 (t/c)²)."""
     v = _squared_ratio(t, c)
     return (1 - v) * (1 - 5 * v)
+
+
+def huber_weight(t: Array) -> Array:
+    """min(1, c/|t|), with the c of 95% efficiency. No row's weight ever reaches 0."""
+    return 1.345 / jnp.maximum(jnp.abs(t), 1.345)

@@ -2,11 +2,11 @@
 
 from jax import Array
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike, Model, Rule, Start
+from jaxmm._estimators.calling import estimate
 from jaxmm._inputs import models
-from jaxmm._options import Options
-from jaxmm._programs.calling import estimate
+from jaxmm._records.options import Options
+from jaxmm._records.request import ArrayLike, Model, Rule, Start
+from jaxmm._results.fit import Fit
 
 
 def mm_lasso(

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxmm._core import scales
 from jaxmm._core.families import BISQUARE
-from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.precision import centre, working_dtype
 from jaxmm._programs.eager import jit_if_needed
+from jaxmm._records.request import ArrayLike
 
 
 def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:

@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._data import Centred
-from jaxmm._fitting.request import Arguments, Model, Settings
 from jaxmm._inputs.arrays import (
     AnyArray,
     as_numbers,
@@ -28,7 +26,9 @@ from jaxmm._inputs.keys import check_key
 from jaxmm._inputs.labels import check_columns, check_rows
 from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
 from jaxmm._inputs.weights import check_by_row, without_weightless
-from jaxmm._options import Options
+from jaxmm._records.centred import Centred
+from jaxmm._records.options import Options
+from jaxmm._records.request import Arguments, Model, Settings
 
 
 def check_call(
@@ -105,6 +105,7 @@ def check_call(
             n_folds, labels = check_folds(folds, repeats, n, rows)
         else:
             n_folds, codes = check_grouped_folds(folds, groups, n, rows)
+    flags["batches"] = labels is not None or codes is not None
     settings = settings_for(model, n_folds, int(repeats), rule, flags, options)
     c1 = default_c1(model, options, dtype) if c1 is None else c1
     controls = controls_for(options, dtype)

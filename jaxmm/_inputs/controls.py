@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmm._core.families import BISQUARE, FAMILIES
 from jaxmm._core.losses import EFFICIENCY
-from jaxmm._fitting.request import Controls, Model, Rule, Settings
-from jaxmm._options import Options
+from jaxmm._records.options import Options
+from jaxmm._records.request import Controls, Model, Rule, Settings
 
 _UNPENALISED_EFFICIENCY = 0.85
 _LARGEST_LIMIT = 2**27  # which leaves an int32 room for the sums of step counts

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._core.partitions import leaders_by_value
-from jaxmm._fitting.faults import may_leave_too_few
-from jaxmm._fitting.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
+from jaxmm._engine.standardize.faults import may_leave_too_few
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import check_readable, is_integer, is_traced, require
+from jaxmm._records.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
 
 # How None and the missing values of NumPy, pandas and decimal are spelt.
 _MISSING = "None", "nan", "NaN", "NaT", "<NA>"

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import is_list_of_containers
-from jaxmm._warning import warn
+from jaxmm._inputs.warning import warn
 
 Names = tuple[str, ...]
 

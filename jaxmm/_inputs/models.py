@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxmm._fitting.request import LossName, Model
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, require
+from jaxmm._records.request import LossName, Model
 
 
 def check_q(q: Any) -> float:

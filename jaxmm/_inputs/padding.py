@@ -5,15 +5,16 @@ All of it is NumPy's work, since each JAX operation would compile for each shape
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxmm._fit import Fit
 from jaxmm._inputs.arrays import on_host
-from jaxmm._layout import ARRAYS
+from jaxmm._records.estimate import Estimate
+from jaxmm._records.layout import ARRAYS
 
+_Fit = TypeVar("_Fit", bound=Estimate)
 Shape = tuple[int, int]  # rows, columns
 
 # The last axes of each of an argument's arrays, and what fills them. Others are left as they are.
@@ -46,7 +47,7 @@ def pad(arguments: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
     return padded
 
 
-def trim(fit: Fit, shape: Shape) -> Fit:
+def trim(fit: _Fit, shape: Shape) -> _Fit:
     """A single or batched `fit` cut to `shape`. The arrays that were cut are NumPy's."""
 
     def cut(path: Any, x: Any) -> Any:

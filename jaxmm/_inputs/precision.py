@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmm._data import Centred
 from jaxmm._inputs.arrays import AnyArray
+from jaxmm._records.centred import Centred
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:

@@ -13,12 +13,12 @@ from collections import Counter
 
 import numpy as np
 
-from jaxmm import _saving
+from jaxmm._files import saving
 from jaxmm._inputs.labels import Labels, first_difference
+from jaxmm._inputs.warning import warn
 from jaxmm._many.fingerprint import Fingerprint
 from jaxmm._many.results import Results, take
-from jaxmm._status import FitWarning
-from jaxmm._warning import warn
+from jaxmm._records.status import FitWarning
 
 # Fits wait for a tenth of the time run so far, up to a minute, so that a long run has few files.
 _SHARE_AT_RISK, _SECONDS_AT_RISK = 0.1, 60.0
@@ -71,7 +71,7 @@ class Checkpoint:
         """Put the fits that no file holds yet into a new one."""
         indices = np.flatnonzero(self._results.done & ~self._saved)
         if len(indices):
-            _saving.write(
+            saving.write(
                 self._folder / f"chunk-{indices[0]:08d}-{self._tag}.npz",
                 take(self._results.fit, indices),
                 data_sets=indices.tolist(),
@@ -82,8 +82,8 @@ class Checkpoint:
     def _read(self, path: pathlib.Path) -> bool:
         """Whether the file is intact."""
         try:
-            fits, header = _saving.read(path)
-        except _saving.DamagedFileError:
+            fits, header = saving.read(path)
+        except saving.DamagedFileError:
             return False
         if "job" not in header:
             raise self._refusal(f"{path.name} was not written by fit_many")

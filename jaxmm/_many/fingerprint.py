@@ -14,7 +14,7 @@ from jaxmm._inputs.arrays import on_host
 from jaxmm._inputs.folds import label_text
 from jaxmm._many import keywords, program
 from jaxmm._many.job import Arrays, Job
-from jaxmm._options import Options
+from jaxmm._records.options import Options
 
 Entries = dict[str, str]
 

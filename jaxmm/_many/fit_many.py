@@ -4,15 +4,15 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike
+from jaxmm._inputs.warning import warn
 from jaxmm._many import program, running
 from jaxmm._many.job import make_job
 from jaxmm._many.memory import check_memory
 from jaxmm._many.progress import is_wanted
 from jaxmm._many.results import describe_trouble
-from jaxmm._status import FitWarning
-from jaxmm._warning import warn
+from jaxmm._records.request import ArrayLike
+from jaxmm._records.status import FitWarning
+from jaxmm._results.fit import Fit
 
 
 def fit_many(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmm._fitting.request import TRACED_FOLDS
 from jaxmm._inputs.folds import label_codes, label_text
 from jaxmm._many.datasets import DataSets, naming_data_set
+from jaxmm._records.request import TRACED_FOLDS
 
 
 def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:

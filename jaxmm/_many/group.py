@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmm._fit import Fit
 from jaxmm._inputs import padding
 from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.results import take
 from jaxmm._programs import cache, eager, lapack
+from jaxmm._results.fit import Fit
 
 Chunk = tuple[np.ndarray, Fit]  # the indices of some data sets, and their fits
 

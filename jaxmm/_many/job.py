@@ -17,7 +17,7 @@ from jaxmm._inputs.weights import check_by_row, without_weightless
 from jaxmm._many import alignment, datasets, fold_labels, keywords
 from jaxmm._many.datasets import DataSets
 from jaxmm._many.keywords import Call
-from jaxmm._status import Status
+from jaxmm._records.status import Status
 
 Arrays = dict[str, Any]  # an estimator's arguments, by name
 _NUMBERS = {"sample_weight", "noise"}

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._fit import Fit
 from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.checks import check_start
 from jaxmm._inputs.column_groups import check_column_groups
 from jaxmm._inputs.keys import as_keys, key_from_seed
-from jaxmm._options import Options
+from jaxmm._records.options import Options
+from jaxmm._results.fit import Fit
 
 # These may be traced, so a new value compiles nothing, and each data set may have its own.
 _NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")

@@ -8,12 +8,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
-from jaxmm._fitting.request import Settings
 from jaxmm._inputs.padding import Shape
 from jaxmm._many.job import Job
 from jaxmm._programs import costs, eager, lapack
 from jaxmm._programs.buckets import bucket
 from jaxmm._programs.environment import usable_cores
+from jaxmm._records.request import Settings
 
 # Fitting this many cells of padding takes about as long as compiling one more shape.
 _CELLS_WORTH_A_SHAPE = 2**21

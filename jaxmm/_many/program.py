@@ -10,14 +10,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import Settings
-from jaxmm._fitting.results import void_if_faulty
+from jaxmm._engine.report.estimate import void_if_faulty
+from jaxmm._estimators.calling import Unfitted
 from jaxmm._inputs import padding
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.keywords import Call
 from jaxmm._programs import cache
-from jaxmm._programs.calling import Unfitted
+from jaxmm._records.request import Settings
+from jaxmm._results.fit import Fit
 
 _AXIS = "data_sets"
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)

@@ -5,7 +5,7 @@ import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxmm import _extras
+from jaxmm._inputs import extras
 from jaxmm._programs.notice import is_watched
 
 
@@ -16,7 +16,7 @@ def is_wanted(progress: Any) -> bool:
     if progress is None:
         return is_watched() and importlib.util.find_spec("tqdm") is not None
     if progress:
-        _extras.require("tqdm", "tqdm", "progress=True")
+        extras.require("tqdm", "tqdm", "progress=True")
     return progress
 
 

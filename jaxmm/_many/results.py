@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
-from jaxmm._fit import Fit
-from jaxmm._status import Status
-from jaxmm._summary import doubted
+from jaxmm._records.status import Status
+from jaxmm._results.fit import Fit
+from jaxmm._results.summary import doubted
 
 _MOST_LISTED = 5
 _T = TypeVar("_T")

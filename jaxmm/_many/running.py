@@ -5,7 +5,6 @@ import os
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmm._fit import Fit, with_names
 from jaxmm._many import hosts, planning, program
 from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
@@ -14,6 +13,7 @@ from jaxmm._many.job import Arrays, Job
 from jaxmm._many.overlap import run_overlapped
 from jaxmm._many.progress import progress_bar
 from jaxmm._many.results import Results
+from jaxmm._results.fit import Fit, with_names
 
 
 def run(

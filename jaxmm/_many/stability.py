@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
 from jaxmm._inputs.data import check_data
 from jaxmm._inputs.folds import check_groups
@@ -22,7 +20,9 @@ from jaxmm._many.job import Implied
 from jaxmm._many.keywords import defaults, is_count, is_ours, unwrap
 from jaxmm._many.results import describe_trouble
 from jaxmm._programs.eager import jit_if_needed
-from jaxmm._status import Status
+from jaxmm._records.request import ArrayLike
+from jaxmm._records.status import Status
+from jaxmm._results.fit import Fit
 
 _MOST_LISTED = 10
 

@@ -6,7 +6,7 @@ Costs are rough seconds of NumPy on one core, as `benchmarks.speed.uncompiled` m
 
 import os
 
-from jaxmm._fitting.request import Settings
+from jaxmm._records.request import Settings
 
 _CHOICES = {"always": True, "never": False, "auto": None}
 # XLA takes 10 to 25 s, and then saves a third of NumPy's time on one core and most of it on many.

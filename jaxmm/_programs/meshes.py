@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import PartitionSpec
 
-from jaxmm._solvers.derivatives import refuse_derivative
+from jaxmm._engine.report.derivatives import refuse_derivative
 
 Function = Callable[[Any], Any]
 

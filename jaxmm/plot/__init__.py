@@ -1,6 +1,6 @@
 """Diagnostic plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from jaxmm import _extras
+from jaxmm._inputs import extras as _extras
 
 _extras.require("matplotlib", "matplotlib", needed_by=__name__)
 

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxmm._cells.cleaned import CleanedCells
-from jaxmm._fitting.request import ArrayLike
+from jaxmm._cleaning.cleaned import CleanedCells
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
 from jaxmm._inputs.labels import check_fitted_columns
-from jaxmm._summary import column_labels
+from jaxmm._records.request import ArrayLike
+from jaxmm._results.summary import column_labels
 from jaxmm.plot._inputs import column_positions
 from jaxmm.plot._style import FLAGGED, ORDINARY, SELECTED, axes_or_new, name_columns
 

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import check_fitted_columns
-from jaxmm._status import Status
+from jaxmm._records.request import ArrayLike
+from jaxmm._records.status import Status
+from jaxmm._results.fit import Fit
 
 
 def single_fit(fit: Fit) -> Fit:

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, StrMethodFormatter
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike
-from jaxmm._options import Options
+from jaxmm._records.options import Options
+from jaxmm._records.request import ArrayLike
+from jaxmm._results.fit import Fit
 from jaxmm.plot._inputs import fitted_rows, single_fit
 from jaxmm.plot._leverage import distance_cutoff, robust_distances
 from jaxmm.plot._style import FLAGGED, GUIDE, ORDINARY, axes_or_new, uncrowded

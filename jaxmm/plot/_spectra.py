@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxmm._fit import Fit
-from jaxmm._fitting.request import ArrayLike
 from jaxmm._inputs.labels import column_names
-from jaxmm._summary import column_labels, selected_by_size
+from jaxmm._records.request import ArrayLike
+from jaxmm._results.fit import Fit
+from jaxmm._results.summary import column_labels, selected_by_size
 from jaxmm.plot._inputs import column_positions, fitted_rows, single_fit
 from jaxmm.plot._style import (
     FLAGGED,

@@ -1,6 +1,6 @@
 """The estimators as scikit-learn regressors, a cleaner of cells, and a robust scorer."""
 
-from jaxmm import _extras
+from jaxmm._inputs import extras as _extras
 
 _extras.require("sklearn", "scikit-learn", needed_by=__name__)
 

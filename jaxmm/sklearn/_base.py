@@ -11,16 +11,16 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxmm._doubts import Doubt
-from jaxmm._fit import Fit, with_names
-from jaxmm._fitting.request import ArrayLike, Rule
 from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.folds import check_repeats
 from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.labels import check_columns, column_names
 from jaxmm._inputs.weights import without_weightless
-from jaxmm._options import Options
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.options import Options
+from jaxmm._records.request import ArrayLike, Rule
+from jaxmm._results.fit import Fit, with_names
 from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._inputs import CONVERSION, check_by_row, new_rows
 from jaxmm.sklearn._precision import KeepsPrecision

@@ -7,7 +7,7 @@ from sklearn.model_selection import GroupKFold, check_cv
 
 from jaxmm._inputs.arrays import is_integer
 from jaxmm._inputs.folds import as_labels, check_fold_count, check_groups
-from jaxmm._warning import warn
+from jaxmm._inputs.warning import warn
 
 _THIRD_ARGUMENT = "The third argument of `fit` is `groups`, not `sample_weight`."
 

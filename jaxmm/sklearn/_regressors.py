@@ -1,7 +1,7 @@
 """One regressor for each estimator function."""
 
 import jaxmm
-from jaxmm._fitting.request import ArrayLike
+from jaxmm._records.request import ArrayLike
 from jaxmm.sklearn._base import Penalized, PenalizedMM, Regressor, parameters
 
 

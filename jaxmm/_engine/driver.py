@@ -1,0 +1,87 @@
+"""The whole of a fit, as one pure function of arrays. docs/method.md explains each stage.
+
+standardize   the arguments          ->  a problem, its basis and its folds
+starts        the problem            ->  candidates for each fold, and a first scale
+tune          a task, its starts     ->  a path over λ, by way of `solve`
+select        the path               ->  one lane
+polish        that lane              ->  a minimum, and its status
+report        the minimum            ->  an estimate in the user's units
+
+`estimators` puts the middle three together for each kind of model.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import lax
+
+from jaxmm._core.batching import in_turn_on_cpu
+from jaxmm._core.shapes import FoldRows
+from jaxmm._engine.estimators import adaptive, penalized, s_ridge, trimmed, unpenalized
+from jaxmm._engine.estimators.setup import set_up, start
+from jaxmm._engine.problem.minimum import Minimum
+from jaxmm._engine.report.derivatives import refuse_derivative
+from jaxmm._engine.report.estimate import report, void_if_faulty
+from jaxmm._engine.standardize.column_scales import widened
+from jaxmm._engine.standardize.data import Standardized, standardize
+from jaxmm._engine.standardize.faults import defuse, find_fault, with_sentinels
+from jaxmm._engine.standardize.folds import fold_rows
+from jaxmm._engine.starts.candidates import Starts
+from jaxmm._records.estimate import Estimate
+from jaxmm._records.request import Arguments, Settings
+
+
+def estimate(settings: Settings, arguments: Arguments) -> Estimate:
+    arguments = _refuse_what_has_no_derivative(settings, arguments)
+    fault = find_fault(settings, arguments)
+    arguments = defuse(arguments, fault)
+    data = standardize(arguments, settings)
+    if settings.model.q is None:
+        pilot, minimum = _search(_unpenalized, settings, arguments, data)
+    else:
+        rows = fold_rows(settings, arguments, data.copies.leaders)
+        starts = _search(start, arguments, data, rows)
+        if settings.standardize:
+            data = widened(data, starts.sparse[0, 0], arguments.controls)
+        pilot, minimum = _search(_penalized, settings, arguments, data, rows, starts)
+    result = report(settings, arguments, data, pilot, minimum)
+    return void_if_faulty(result, with_sentinels(fault, data.swamped))
+
+
+def _search(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Nothing that iterates is differentiated: `report` gives the minimum its derivative."""
+    return in_turn_on_cpu(function)(*lax.stop_gradient(arguments))
+
+
+def _penalized(
+    settings: Settings, arguments: Arguments, data: Standardized, rows: FoldRows, starts: Starts
+) -> tuple[Minimum | None, Minimum]:
+    """The pilot, if the model has one, and the fit."""
+    model, setup = settings.model, set_up(settings, arguments, data, rows, starts)
+    if model.adaptive:
+        return adaptive.fit_adaptive(setup)
+    if model.loss == "trimmed":
+        return trimmed.fit_trimmed(setup)
+    fit = s_ridge.fit_s_ridge if model.is_s_ridge else penalized.fit_penalized
+    return None, fit(setup)[0]
+
+
+def _unpenalized(
+    settings: Settings, arguments: Arguments, data: Standardized
+) -> tuple[Minimum | None, Minimum]:
+    if settings.model.loss == "s":
+        return None, unpenalized.fit_s(settings, arguments, data)
+    return unpenalized.fit_mm(settings, arguments, data)
+
+
+def _refuse_what_has_no_derivative(settings: Settings, arguments: Arguments) -> Arguments:
+    model = settings.model
+    if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
+        return refuse_derivative(
+            arguments,
+            f"{model.name} has no derivative when it chooses λ by cross-validation."
+            " Pass one number as `lam`, such as the `lam` of an earlier fit.",
+        )
+    if model.is_s_ridge:
+        return refuse_derivative(arguments, "An S-Ridge has no derivative. Use mm_ridge.")
+    return arguments

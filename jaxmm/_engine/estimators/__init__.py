@@ -1,0 +1,1 @@
+"""The stages, put together for each kind of estimator."""

@@ -1,0 +1,143 @@
+"""The way of a penalised estimator from its starts: tune, select, polish."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmm._core.arrays import pick
+from jaxmm._core.shapes import Flag
+from jaxmm._engine.estimators.s_ridge import initial_s_ridge
+from jaxmm._engine.estimators.setup import Setup
+from jaxmm._engine.polish.exact import Signs
+from jaxmm._engine.polish.finish import polish, to_lowest
+from jaxmm._engine.problem.flags import flag
+from jaxmm._engine.problem.minimum import Minimum
+from jaxmm._engine.problem.objective import Objective
+from jaxmm._engine.problem.task import Lanes, Task
+from jaxmm._engine.select.absorbed import absorbed_rows
+from jaxmm._engine.select.choice import choose_lam, held_out_residuals, path_of
+from jaxmm._engine.select.doubts import doubts_of_search, misses_the_best
+from jaxmm._engine.select.given import at_given_lams
+from jaxmm._engine.solve.descent import descend
+from jaxmm._engine.standardize.objectives import make_penalty
+from jaxmm._engine.starts.candidates import assign, robust_starts
+from jaxmm._engine.tune.constants import TUNING
+from jaxmm._engine.tune.guidance import guided_controls, tune_guided
+from jaxmm._engine.tune.passes import Search
+from jaxmm._engine.tune.rounds import Outcome, tune
+from jaxmm._records.doubts import Doubt
+
+
+def fit_penalized(setup: Setup) -> tuple[Minimum, Flag | bool]:
+    """Also says whether it was guided, and so reports the scale of held-out rows."""
+    settings, task = setup.settings, setup.task
+    if settings.n_folds == 0:
+        return _from_given_start(setup), False
+    (search, inclusive), guided = first_search(setup), _is_guided(setup)
+    if guided is None and not task.penalty.concave:
+        outcome = tune(search, settings, inclusive, jnp.array(True))
+        return conclude(setup, search.task, outcome)[0], False
+
+    model = dataclasses.replace(settings.model, q=1.0)
+    lasso = make_penalty(model, setup.arguments, setup.data).penalty
+    own, outcome = tune_guided(search, task, settings, inclusive, guided, lasso)
+    if guided is None:
+        return conclude(setup, own, outcome)[0], False
+    minimum, _ = conclude(
+        setup.with_controls(guided_controls(setup.controls, guided)), own, outcome
+    )
+    # A guided fit's own scale says little of the noise, and would flag many good rows.
+    guided &= ~minimum.exact
+    scale = jnp.where(guided, outcome.sweep.least_scale, minimum.scale)
+    return minimum._replace(scale=scale), guided
+
+
+def first_search(setup: Setup) -> tuple[Search, Lanes | None]:
+    """The search among the rows that have a vote, and the start of any rival."""
+    settings, starts, init = setup.settings, setup.starts, setup.init
+    task = setup.task.among(setup.data.copies.voters)
+    scale, rescales = jnp.ones_like(task.problem.floor), True
+    # At a small scale the starts fit too few rows to recover. So the search comes down to a given
+    # scale as it does to its own, unless the starts are given too.
+    if setup.scale is not None and init is not None:
+        scale, rescales = setup.scale, False
+    elif setup.scale is None and settings.scale_from == "s_ridge" and task.loss.fixed_scale:
+        ridge, chosen = initial_s_ridge(setup)
+        scale, rescales = jnp.maximum(ridge.scale, task.problem.floor), False
+        starts = starts if init is not None else starts._replace(ridges=chosen.coefs)
+    lanes = assign(task, robust_starts(task, starts), max(settings.n_lams, TUNING.least_lanes))
+    scouts = jnp.array(rescales or settings.grid == "geometric")
+    search = Search(task, lanes, scale, setup.controls, scouts, jnp.array(rescales), setup.scale)
+    return search, None if init is not None else task.problem.lanes(starts.inclusive)
+
+
+def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes]:
+    """Select λ and polish, after a search for `task`. Also gives each fold's solution at that λ."""
+    settings, controls, lam, automatic = setup.settings, setup.controls, setup.lam, outcome.sweep
+    task = task._replace(minority=outcome.minority)
+    whole = task._replace(problem=setup.task.problem, rows=setup.task.rows)
+    fixed = task.loss.fixed_scale
+
+    found, index, path, at_edge = automatic, jnp.int32(0), None, jnp.array(False)
+    if lam is not None:
+        # On wide data the lanes of a loss with its own scale can all lose their way.
+        own = jnp.concatenate([setup.starts.sparse[0], setup.starts.ridges[0]])
+        others = own[:0] if fixed or setup.init is not None else own
+        found = at_given_lams(task, automatic, lam, setup.init, others, settings, controls)
+    if lam is None or lam.ndim:
+        index = choose_lam(task, found, settings)
+        path = path_of(found, index, settings.n_lams if lam is None else len(lam))
+        at_edge = (
+            found.validation.ends_too_soon if lam is None else misses_the_best(found, automatic)
+        )
+        if settings.rule == "bic":  # which seldom wants the λ that predicts best
+            at_edge &= pick(found.lams, index) == jnp.min(found.lams)
+    chosen = found.lanes.take(index[None])
+
+    # At a given scale an MM loss is well defined, and so is any other loss at a given λ.
+    may_vanish = setup.scale is None if fixed else lam is None
+    signs = Signs(
+        vanished=(automatic.least_scale <= task.problem.floor) & may_vanish,
+        tied=setup.data.tied & (setup.scale is None) & ~(jnp.any(task.minority) & fixed),
+        free_lam=lam is None,
+    )
+    closest = pick(automatic.lanes.coefs[0], lax.argmin(automatic.validation.scale, 0, jnp.int32))
+    coefs = jnp.where(signs.vanished, closest, chosen.coefs[0, 0])
+    absorbed = None
+    if fixed:  # without them any other loss would lower its scale, and give up good rows too
+        absorbed = absorbed_rows(whole, task.problem.rows, automatic, coefs, settings)
+    penalty, lam = task.full_penalty, pick(found.lams, index)
+    objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
+    minimum = polish(objective, coefs, controls, signs, absorbed)
+    if settings.lowest:
+        others = automatic.lanes.coefs.reshape(-1, len(coefs))
+        minimum = to_lowest(minimum, objective, task.basis, controls, others, signs.free_lam)
+
+    doubts = flag(Doubt.LAM_AT_EDGE, at_edge) | flag(Doubt.RIVAL_FIT, outcome.contested)
+    doubts |= doubts_of_search(task, automatic, setup.starts.proven)
+    minimum = minimum._replace(path=path, held_out=held_out_residuals(whole, chosen, settings))
+    return minimum.after(found.n_steps, found.converged).doubted(doubts), chosen
+
+
+def _is_guided(setup: Setup) -> Flag | None:
+    """None if no data would make it so."""
+    task, is_tuned = setup.task, setup.init is None and (setup.lam is None or setup.lam.ndim > 0)
+    if task.loss.fixed_scale or not is_tuned:
+        return None
+    voting = task.among(setup.data.copies.voters)
+    return voting.fits_any_half | (voting.problem.n_rows < task.problem.n_rows)
+
+
+def _from_given_start(setup: Setup) -> Minimum:
+    """The fit when the start, λ and any scale that the loss needs are all given."""
+    task, controls, lam, init = setup.task, setup.controls, setup.lam, setup.init
+    assert init is not None and lam is not None
+    scale = jnp.ones_like(lam) if setup.scale is None else setup.scale
+    found = descend(task, lam.reshape(1, 1, 1), scale, task.problem.lanes(init), controls)
+    objective = Objective(task.problem, task.loss, scale, task.full_penalty, lam)
+    signs = Signs(tied=setup.data.tied & (setup.scale is None))
+    minimum = polish(objective, found.lanes.coefs[0, 0], controls, signs)
+    if setup.settings.lowest:
+        minimum = to_lowest(minimum, objective._replace(scale=minimum.scale), task.basis, controls)
+    return minimum.after(found.n_steps)

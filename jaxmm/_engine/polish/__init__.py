@@ -1,0 +1,1 @@
+"""From a lane to an exact minimum, and its status."""

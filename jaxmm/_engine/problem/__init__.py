@@ -1,0 +1,1 @@
+"""What the stages share: the standardised data, its factorisation, and the objectives on it."""

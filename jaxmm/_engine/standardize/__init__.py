@@ -1,0 +1,1 @@
+"""From the user's arguments to a standardised problem, its folds and its objective."""

@@ -1,0 +1,152 @@
+"""Median/MAD standardisation. The design does not depend on y, so a `vmap` over y shares it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate
+from jaxmm._core.batching import in_turn_on_cpu
+from jaxmm._core.geometry import Geometry, design_geometry
+from jaxmm._core.partitions import leaders_by_value, leading
+from jaxmm._core.quantiles import count, median
+from jaxmm._core.shapes import ByColumn, Coefs, ColumnMask, Flag, Scalar
+from jaxmm._engine.problem.basis import Basis, factorize
+from jaxmm._engine.problem.task import Problem
+from jaxmm._engine.standardize.constants import READING
+from jaxmm._engine.standardize.copies import Copies, find_copies
+from jaxmm._engine.standardize.rounding import is_rounding_error
+from jaxmm._engine.standardize.row_units import relative_noise, relative_weights
+from jaxmm._engine.standardize.spikes import has_spikes
+from jaxmm._engine.standardize.spreads import column_spreads, spread
+from jaxmm._records.request import Arguments, Settings
+
+# A standardised y this large is an outlier to any fit, and can still be squared.
+_FAR = 1e15
+
+
+class Units(NamedTuple):
+    """The map between the user's units and the standardised problem. It has no derivative."""
+
+    x_centres: ByColumn
+    x_scales: ByColumn
+    y_centre: Scalar
+    y_scale: Scalar
+    intercept_column: Scalar
+    weight: Scalar  # the mean of the user's
+    noise: Scalar  # the median of the user's
+
+    @property
+    def of_scale(self) -> Scalar:
+        """The user's residual scale, over the problem's."""
+        return self.y_scale / self.noise
+
+    def to_user(
+        self, coefs: Float[Array, "*batch k"]
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch p"]]:
+        """The prediction at `x_centres`, and the slopes."""
+        level = self.y_centre + self.y_scale * self.intercept_column * coefs[..., 0]
+        per_unit = jnp.broadcast_to(self.y_scale / self.x_scales, coefs[..., 1:].shape)
+        return level, jnp.where(coefs[..., 1:] == 0, 0, coefs[..., 1:] * per_unit)
+
+    def from_user(self, intercept: Scalar, slopes: ByColumn) -> Coefs:
+        level = intercept + dot(slopes, self.x_centres) - self.y_centre
+        first = level / self.y_scale / jnp.maximum(self.intercept_column, 1)
+        return jnp.append(first, slopes * self.x_scales / self.y_scale)
+
+
+class Standardized(NamedTuple):
+    problem: Problem
+    basis: Basis
+    units: Units
+    column_scales: ByColumn  # what the penalty divides each column by; differentiable
+    live: ColumnMask  # the columns of the design that are not all 0
+    swamped: Flag  # half the rows hold a sentinel
+    tied: Flag  # more than half of y is one value
+    spiked: Flag  # many rows hold a bad cell
+    geometry: Geometry
+    copies: Copies
+    rounding: ByColumn  # the largest deviation that was taken for rounding error
+
+
+def standardize(arguments: Arguments, settings: Settings) -> Standardized:
+    rows, intercept = arguments.mask, float(settings.fit_intercept)
+    dtype = arguments.y.values.dtype
+    counts, mean_weight = relative_weights(arguments.sample_weight, rows, dtype)
+    noise, typical_noise = relative_noise(arguments.noise, rows, counts, dtype)
+    X = jnp.where(rows[:, None] & jnp.isfinite(arguments.X.values), arguments.X.values, 0)
+    medians = median(X, counted(rows, counts)[:, None], axis=0)[0]
+    deviations = jnp.abs(saturate(X - medians[None]))
+    rounded = is_rounding_error(deviations, arguments.X.origin[0] + medians, rows)
+    rounding = jnp.max(jnp.where(rounded, lax.stop_gradient(deviations), 0), axis=0)
+    X, deviations = jnp.where(rounded, medians[None], X), jnp.where(rounded, 0, deviations)
+    columns = column_spreads(deviations, rows, counts, arguments.controls.sentinel_cutoff)
+    spreads = columns.spreads
+    if not settings.fit_intercept:  # a constant column is then a predictor like any other
+        spreads = jnp.where(spreads > 0, spreads, jnp.abs(medians))
+    # A long intercept column is all but unpenalised in the starts, and unhindered in ADMM.
+    long = 3 * jnp.sqrt(jnp.maximum(count(spreads > 0)[0], 1).astype(X.dtype)) * intercept
+    spreads = jnp.where(spreads > 0, spreads, 1)
+
+    y = jnp.where(rows, arguments.y.values, 0)
+    y_median = median(lax.stop_gradient(y), counted(rows, counts))[0]
+    y_centre = y_median * intercept
+    y_scale, tied = spread(jnp.abs(saturate(lax.stop_gradient(y) - y_centre)), rows, counts)
+    y_scale = jnp.where(y_scale > 0, y_scale, 1)
+    column_scales = spreads if settings.standardize else jnp.ones_like(spreads)
+    x_scales = spreads * columns.peakedness
+    geometry = design_geometry(arguments.column_groups, settings.positive, x_scales)
+    if geometry.groups is not None:
+        # A group is shrunk in closed form only if all its columns are stretched alike.
+        stretch = jnp.log(jnp.append(jnp.ones_like(y_scale), x_scales / column_scales))
+        x_scales = column_scales * jnp.exp(geometry.mean(stretch)[1:])
+    units = Units(
+        medians * intercept, x_scales, y_centre, y_scale, long, mean_weight, typical_noise
+    )
+    units = lax.stop_gradient(units)
+
+    # A sentinel's row becomes an outlier in y alone, just as if it had moved infinitely far.
+    ordinary = rows & ~columns.sentinel_rows
+    slopes = (X - units.x_centres[None]) / units.x_scales[None]
+    design = jnp.column_stack([jnp.broadcast_to(long, y.shape), slopes])
+    design = jnp.where(ordinary[:, None], design, 0)
+    response = (y - y_centre) / units.y_scale
+    cells = jnp.where(ordinary[:, None], (X - medians[None]) / units.x_scales[None], 0)
+    alike = leaders_by_value(lax.stop_gradient(y), rows)
+    copies = find_copies(*lax.stop_gradient((cells, (y - y_median) / y_scale)), alike, ordinary)
+    voters = copies.voters | columns.sentinel_rows | (rows & arguments.controls.most_rows)
+    copies = copies._replace(voters=voters)
+    if noise is not None:
+        design, response = design / noise[:, None], response / noise
+    response = jnp.where(ordinary, jnp.clip(response, -_FAR, _FAR), _FAR * indicator(rows, y))
+    floor = epsilon(X) ** (2 / 3) + epsilon(X) * jnp.abs(units.y_centre) / units.y_scale
+    idle = jnp.all(~ordinary | (response == 0))
+    # Weights that average under 1 are shares, not numbers of observations.
+    multiplicity = jnp.maximum(units.weight, 1)
+    rare_rows = ordinary & columns.rare_rows
+    most_values = jnp.minimum(READING.most_levels, count(rows) // READING.rows_per_level)
+    coarse, n_rows = (count(leading(alike, rows)) <= most_values)[0], jnp.sum(indicator(rows, y))
+    problem = Problem(
+        design, response, rows, n_rows, rare_rows, floor, idle, coarse, counts, multiplicity, noise
+    )
+    swamped = problem.is_half(columns.sentinel_rows)
+    basis = in_turn_on_cpu(factorize)(*lax.stop_gradient((design, counts)))
+    live = jnp.any(design != 0, axis=0)
+    spiked = has_spikes(
+        lax.stop_gradient((X - medians[None]) / spreads[None]), rows, columns.regular
+    )
+    problem = problem.idle_if(swamped)
+    return Standardized(
+        problem,
+        basis,
+        units,
+        column_scales,
+        live,
+        swamped,
+        tied,
+        spiked,
+        geometry,
+        copies,
+        rounding,
+    )

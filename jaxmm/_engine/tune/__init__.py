@@ -1,0 +1,1 @@
+"""The search for the scale and the range of λ, by cross-validation."""

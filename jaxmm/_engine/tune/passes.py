@@ -1,0 +1,170 @@
+"""The search for the scale and λ, in passes over all folds and a grid.
+
+    validate the starts ──> scout ──> sweep ──> sweep at the user's scale ──> done
+                                      ^   │
+                                      └───┘ until the scale settles and the grid holds the best λ
+
+The first phase takes no step, so that one loop body serves them all. A search may skip the scout.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from jaxmm._core.arrays import either, pick
+from jaxmm._core.partitions import positions
+from jaxmm._core.quantiles import count
+from jaxmm._core.shapes import Flag, Integer, Scalar
+from jaxmm._engine.problem.task import Lanes, Task
+from jaxmm._engine.solve import ranking
+from jaxmm._engine.tune import grids
+from jaxmm._engine.tune.constants import TUNING
+from jaxmm._engine.tune.sweep import Sweep, sweep, unswept
+from jaxmm._engine.tune.validation import Validation
+from jaxmm._records.request import Controls, Settings
+
+
+class Phase(enum.IntEnum):
+    VALIDATE = 0
+    SCOUT = 1
+    SWEEP = 2
+    GIVEN_SCALE = 3
+    DONE = 4
+
+
+class Search(NamedTuple):
+    """What is to be tuned, and from where."""
+
+    task: Task
+    starts: Lanes  # one for each λ, of which the first is the null fit
+    scale: Scalar
+    controls: Controls
+    scouts: Flag  # begin with a rough pass, which finds the range of λ
+    rescales: Flag  # `scale` is a guess, and each pass takes that of the last out of fold
+    given_scale: Scalar | None = None  # if it rescales, it ends with a pass at this one
+
+
+class _Pass(NamedTuple):
+    phase: Integer
+    scale: Scalar
+    depth: Scalar  # the threshold at which its grid ends
+
+
+class _State(NamedTuple):
+    sweep: Sweep
+    sources: Int[Array, "folds lanes"]  # the lanes of `sweep` that the next pass starts from
+    next: _Pass
+    grid: grids.Grid
+    n_passes: Integer
+    cut_short: Flag  # by `Controls.max_passes`
+
+
+def run_passes(search: Search, settings: Settings) -> Sweep:
+    task, controls = search.task, search.controls
+    lane = lax.broadcasted_iota(jnp.int32, search.starts.coefs.shape[:2], 1)
+
+    def one_pass(state: _State) -> _State:
+        (phase, scale, _), grid = state.next, state.grid
+        # Lane 0 finds the null fit, unpenalised columns and all. Its λ is worked out afterwards.
+        lams = grid.lams.at[0].set(1e4 * grid.null) if task.penalty.selects else grid.lams
+        starts = state.sweep.lanes.take(state.sources)
+        result = sweep(task, lams, scale, starts, settings, _controls_in(phase, controls))
+        result = result._replace(lams=grid.lams, n_steps=state.sweep.n_steps + result.n_steps)
+
+        validating = phase == int(Phase.VALIDATE)
+        leader = _best_lane(result.validation)
+        later, cut_short = _next_pass(search, state, result, leader, settings)
+        following = either(validating, _first_pass(search, result), later)
+
+        local = task.expand(task.problem.residuals_of(result.lanes), following.scale)
+        wide = following.phase == int(Phase.SCOUT)
+        grid, largest = grids.lay(task, result.lanes, local, *following[1:], wide, settings.grid)
+        if task.penalty.selects:
+            result = result._replace(lams=result.lams.at[0].max(largest))
+
+        # Each λ goes on from the best solution that its fold has found at any.
+        offers = ranking.standing(task, result.lanes.coefs, local)
+        owed = offers.kept[:, jnp.maximum(leader, 1), None]
+        best = ranking.best_starts(offers, task.fold_lams(grid.lams), owed)
+        sources = jnp.where(controls.exchange & ~validating & (lane > 0), best, lane)
+        return _State(result, sources, following, grid, state.n_passes + 1, cut_short)
+
+    blank, one = unswept(search.starts, search.scale), jnp.ones_like(search.scale)
+    validate = _Pass(jnp.int32(Phase.VALIDATE), search.scale, one)
+    grid = grids.Grid(blank.lams + 1, one, one)
+    first = _State(blank, lane, validate, grid, jnp.int32(0), jnp.array(False))
+    last = lax.while_loop(lambda state: state.next.phase != int(Phase.DONE), one_pass, first)
+    return last.sweep._replace(converged=last.sweep.converged & ~last.cut_short)
+
+
+def _controls_in(phase: Integer, controls: Controls) -> Controls:
+    scouting = phase == int(Phase.SCOUT)
+    # In a batch the loop's body also runs for the data sets that are done.
+    resting = (phase == int(Phase.VALIDATE)) | (phase == int(Phase.DONE))
+    brief = jnp.minimum(TUNING.scouting_steps, controls.max_steps)
+    limit = jnp.where(resting, 0, jnp.where(scouting, brief, controls.max_steps))
+    return controls._replace(max_steps=limit)
+
+
+def _first_pass(search: Search, starts: Sweep) -> _Pass:
+    # At the starts' own scale the first pass would accept the outliers. To err low is the safer.
+    guess = jnp.maximum(TUNING.first_scale * starts.least_scale, 30 * search.task.problem.floor)
+    scale = jnp.where(search.rescales, guess, search.scale)
+    noise = grids.noise_threshold(search.task, scale)
+    phase = jnp.where(search.scouts, jnp.int32(Phase.SCOUT), jnp.int32(Phase.SWEEP))
+    return _Pass(phase, scale, noise / TUNING.grid_extension)
+
+
+def _best_lane(validation: Validation) -> Integer:
+    """Fits that interpolate count only if they are clearly better, and then the first of them."""
+    good = validation.loss <= jnp.min(validation.loss + validation.standard_error)
+    return jnp.where(
+        jnp.any(good & ~validation.saturated),
+        lax.argmin(jnp.where(validation.saturated, jnp.inf, validation.loss), 0, jnp.int32),
+        lax.argmax(good, 0, jnp.int32),
+    )
+
+
+def _last_plausible(validation: Validation, best: Integer) -> Integer:
+    """The smallest λ that may yet beat the `best`. A scout leaves small ones half solved."""
+    bar = pick(validation.loss + TUNING.plausible * validation.standard_error, best)
+    plausible = (validation.loss <= bar) & ~validation.saturated
+    return jnp.max(jnp.where(plausible, positions(plausible), best))
+
+
+def _next_pass(
+    search: Search, state: _State, result: Sweep, best: Integer, settings: Settings
+) -> tuple[_Pass, Flag]:
+    """Also says whether the limit on the passes has ended the search."""
+    task, validation, phase = search.task, result.validation, state.next.phase
+    found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
+    too_soon = validation.ends_too_soon & (settings.grid == "geometric")
+    at_bottom = best == len(result.lams) - 1
+    thresholds = result.lams / state.grid.curvature
+    scouted = phase == int(Phase.SCOUT)
+    centre = jnp.where(scouted, _last_plausible(validation, best), best)
+    depth = grids.next_depth(task, thresholds, validation, centre, at_bottom | too_soon)
+    # Near interpolation the grid would only creep lower, pass after pass.
+    depth = jnp.where(too_soon, jnp.minimum(depth, thresholds[-1] / 2), depth)
+
+    falling = found < TUNING.falling * result.scale
+    # Lanes that interpolate hardly move from their sparse starts, and so look too good.
+    overshot = (state.n_passes == 2) & (4 * count(validation.saturated)[0] > len(thresholds))
+    unsettled = too_soon | (search.rescales & (falling | overshot))
+    unsettled = (scouted | (unsettled & (found > task.problem.floor))) & ~task.problem.idle
+    again = unsettled & (state.n_passes < search.controls.max_passes)
+
+    then, scale = jnp.int32(Phase.DONE), result.scale
+    cut_short = unsettled & ~again
+    if search.given_scale is not None:
+        last = phase >= int(Phase.GIVEN_SCALE)
+        ending = search.rescales & ~last
+        again, cut_short = again & ~last, jnp.where(last, state.cut_short, cut_short)
+        then, scale = either(
+            ending, (jnp.int32(Phase.GIVEN_SCALE), search.given_scale), (then, scale)
+        )
+    scale = jnp.where(again, jnp.where(search.rescales, found, result.scale), scale)
+    return _Pass(jnp.where(again, jnp.int32(Phase.SWEEP), then), scale, depth), cut_short

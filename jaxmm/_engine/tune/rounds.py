@@ -1,0 +1,126 @@
+"""The rounds of a search. Each changes the task and tunes again, in the one traced loop."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmm._core.arrays import branch, either, pick
+from jaxmm._core.shapes import Flag, Integer, RowMask, Scalar
+from jaxmm._engine.problem.task import Lanes
+from jaxmm._engine.tune import coarse, rivals
+from jaxmm._engine.tune.constants import TUNING
+from jaxmm._engine.tune.passes import Search, run_passes
+from jaxmm._engine.tune.sweep import Sweep, unswept
+from jaxmm._records.request import Settings
+
+T = TypeVar("T")
+
+
+class Outcome(NamedTuple):
+    sweep: Sweep
+    minority: RowMask  # the rows that it was chosen to explain
+    contested: Flag  # a rival was passed over
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    errors: rivals.Errors  # of the robust fit
+    minority: RowMask  # what the next round is to explain
+    scale: Scalar  # and its first guess of the scale
+    n_rounds: Integer
+    coarse: Flag  # the robust fit is exact only because y has few values
+    done: Flag
+
+
+def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival: Flag) -> Outcome:
+    """Search, and search again if a rival is in sight.
+
+    It is when the `inclusive` start, a single lane, is one. It also is when many rejected rows are
+    near misses, as they are when the model fits one end of the responses less well.
+    """
+    task, no = search.task, jnp.array(False)
+    if inclusive is None:
+        return Outcome(run_passes(search, settings), task.minority, no)
+    problem, most_rows = task.problem, search.controls.most_rows
+    lane = jnp.arange(search.starts.coefs.shape[1], dtype=jnp.int32)[None, :, None]
+
+    def one_round(state: _State) -> _State:
+        first, earlier = state.n_rounds == 0, state.outcome.sweep
+        own = task.idle_if(state.done)._replace(minority=state.minority)
+        starts = either(~first & (lane > 0), inclusive, earlier.lanes)
+        found = run_passes(search._replace(task=own, starts=starts, scale=state.scale), settings)
+
+        best = found.validation.leader
+        scale = jnp.maximum(jnp.where(first, found.least_scale, earlier.least_scale), problem.floor)
+        both = jax.tree.map(lambda *x: jnp.hstack(x), found.lanes.take(best[None]), inclusive)
+        fitted, predicted = rivals.errors_of(task, both, found.scale, settings)
+        errors = branch(first, rivals.Errors(fitted[0], predicted[0]), state.errors)
+        other = jnp.where(first, predicted[1], predicted[0])
+        verdict = rivals.judge(problem, errors, other, scale, fewest=2)
+
+        loss = found.validation.loss
+        predicts = pick(loss, best) < TUNING.better_than_null * loss[0]
+        wins = jnp.where(state.coarse, predicts | most_rows, verdict.wins(most_rows))
+        taken = ~first & wins
+        contested = ~taken & may_rival & (verdict.is_rival | state.outcome.contested)
+        sweep, minority = branch(first | taken, (found, own.minority), state.outcome[:2])
+        sweep = sweep._replace(n_steps=earlier.n_steps + found.n_steps)
+
+        near, many = rivals.near_misses(problem, errors.fitted, scale)
+        wanted = jnp.where(verdict.is_rival, verdict.minority, near), TUNING.near_miss * scale
+        missed = coarse.misses(problem, errors.fitted, scale, most_rows)
+        is_coarse = missed.are_noise & task.loss.fixed_scale
+        return _State(
+            Outcome(sweep, minority, contested),
+            errors,
+            *either(is_coarse, (missed.rows, missed.step), wanted),
+            state.n_rounds + 1,
+            is_coarse,
+            ~(first & may_rival & (verdict.is_rival | many | is_coarse)),
+        )
+
+    nothing = Outcome(unswept(search.starts, search.scale), task.minority, no)
+    errors = rivals.Errors(problem.y, problem.y)
+    start = _State(nothing, errors, task.minority, search.scale, jnp.int32(0), no, no)
+    return lax.while_loop(lambda state: ~state.done, one_round, start).outcome
+
+
+def tune_twice(
+    search: Search,
+    settings: Settings,
+    inclusive: Lanes | None,
+    follow: Callable[[Outcome, Flag], tuple[Search, T]],
+    *,
+    alike: bool = True,
+) -> tuple[Outcome, T, Flag]:
+    """Tune an easier objective, and then the search that `follow` makes of it, without a rival.
+
+    The outcome has the second sweep. If that search is idle, it has the first sweep's scores and
+    the second's starts. It comes with whatever else `follow` found, and with whether the first
+    search converged. The two share one trace if they are `alike` as pytrees. Then `follow` is also
+    run on the second outcome, with a flag that says that its result is not wanted.
+    """
+
+    if not alike:
+        outcome = tune(search, settings, inclusive, jnp.array(True))
+        following, found = follow(outcome, jnp.array(True))
+        sweep = run_passes(following, settings)
+        return outcome._replace(sweep=sweep), found, outcome.sweep.converged
+
+    def turn(search: Search, first: Array) -> tuple[Search, tuple]:
+        outcome = tune(search, settings, inclusive, first)
+        following, found = follow(outcome, first)
+        # The lanes are large, so the last ones leave the loop in place of the starts.
+        lanes = either(first, following.starts, outcome.sweep.lanes)
+        rest = outcome.sweep._replace(lanes=lanes.take(jnp.zeros(1, jnp.int32)))
+        results = outcome._replace(sweep=rest), found, search.task.problem.idle
+        return following._replace(starts=lanes), results
+
+    last, turns = lax.scan(turn, search, jnp.array([True, False]))
+    (outcome, found, _), (second, _, idle) = (jax.tree.map(itemgetter(i), turns) for i in (0, 1))
+    sweep = branch(idle, outcome.sweep, second.sweep)._replace(lanes=last.starts)
+    return outcome._replace(sweep=sweep), found, outcome.sweep.converged

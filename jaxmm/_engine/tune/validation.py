@@ -1,0 +1,99 @@
+"""The robust cross-validation loss."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxmm._core import rho, scales
+from jaxmm._core.arrays import divide, indicator, totals, weigh
+from jaxmm._core.shapes import ByLam, Flag, Integer, LaneRows, Scalar
+from jaxmm._engine.problem.constants import SHARED
+from jaxmm._engine.problem.task import Lanes, Task
+from jaxmm._engine.tune.constants import TUNING
+from jaxmm._records.request import Settings
+
+
+class Validation(NamedTuple):
+    loss: ByLam
+    standard_error: ByLam
+    scale: ByLam  # of the out-of-fold residuals
+    headroom: ByLam  # the training residuals' size over that at which a fit interpolates; up to 2
+
+    @property
+    def leader(self) -> Integer:
+        """The index of the λ that predicts best."""
+        return lax.argmin(self.loss, 0, jnp.int32)
+
+    @property
+    def saturated(self) -> Bool[Array, "lanes"]:
+        """The lanes that interpolate. The first two are always left to choose from."""
+        return (self.headroom < 1) & (jnp.arange(len(self.loss), dtype=jnp.int32) > 1)
+
+    @property
+    def ends_too_soon(self) -> Flag:
+        """Whether the loss still falls at the end of an automatic grid, short of interpolating."""
+        last, before = jnp.min(self.loss[-2:]), self.loss[max(len(self.loss) - 4, 0)]
+        gaining = before - last > TUNING.still_gaining * self.standard_error[-1]
+        return gaining & (last <= jnp.min(self.loss)) & (self.headroom[-1] >= 1)
+
+
+class HeldOut(NamedTuple):
+    """Out-of-fold residuals. Error between batches is not the noise of a row."""
+
+    own: Float[Array, "lanes repeats n"]  # less what holding out a batch moves all its rows by
+    raw: Float[Array, "lanes repeats n"]
+
+
+def held_out(task: Task, residuals: LaneRows, guess: Scalar, settings: Settings) -> HeldOut:
+    """`guess` is a scale by which to tell the rows that say how a batch moves."""
+    _, n_lanes, n = residuals.shape
+    held, full, r = task.rows[:1] & ~task.rows[1:], residuals[:1], residuals[1:]
+
+    def gather(r: Array) -> Array:
+        r = jnp.where(held, r, 0).reshape(settings.repeats, -1, n_lanes, n)
+        return r.sum(axis=1).swapaxes(0, 1)
+
+    raw = gather(r)
+    if not settings.batches:
+        return HeldOut(raw, raw)
+    weights = weigh(task.problem.counted(held), rho.weight(full / guess, 2 * TUNING.loss_constant))
+    size, weight, moved = totals(indicator(held, r), weights, weights * (r - full))
+    shift = jnp.where(size >= SHARED.fewest_held_out - 1, divide(moved, weight), 0)
+    return HeldOut(gather(r - shift), raw)
+
+
+def validate(
+    task: Task, lanes: Lanes, guess: Scalar, settings: Settings, equation: scales.MScale
+) -> Validation:
+    """Score each λ by mean ρ(r/s) over the out-of-fold residuals r, at the least M-scale s of any.
+
+    A scale of its own for each λ, as in the τ-scale, adds noise to their comparison.
+    """
+    residuals, repeats = task.problem.residuals_of(lanes), settings.repeats
+    residuals = jnp.where(jnp.isnan(residuals), jnp.inf, residuals)  # or NaN would score as 0
+    r, raw = (x.reshape(len(x), -1) for x in held_out(task, residuals, guess, settings))
+    sets = map(task.problem.counted, (task.rows[0], task.minority[None]))
+    full, used, minority = (jnp.tile(x, (1, repeats)) for x in (residuals[0], *sets))
+    scale = scales.m_scale(r, used, *equation, guess)
+    # An M-scale would overlook the minority, and then the fit would reject it.
+    most = jnp.where(task.problem.coarse, TUNING.coarse_clip * guess, jnp.inf)
+    scale = jnp.maximum(scale, jnp.sqrt(scales.mean(jnp.minimum(abs(r), most) ** 2, minority)))
+    if settings.cv_loss == "tau":
+        unit, terms = scales.truncated_squares(raw, used)
+    else:
+        unit = jnp.maximum(jnp.min(scale), 1e-4 * guess)
+        terms = rho.rho(r / unit, TUNING.loss_constant)
+        if settings.batches:
+            terms = (terms + rho.rho(raw / unit, TUNING.loss_constant)) / 2
+    cut = TUNING.saturation * scale
+    n, *sums = totals(
+        indicator(used, r),
+        *(weigh(used, x) for x in (terms, terms**2, jnp.minimum(abs(full), 2 * cut))),
+    )
+    mean, squares, own_size = (divide(x, n) for x in sums)
+    error = jnp.sqrt(jnp.maximum(squares - mean**2, 0) / jnp.maximum(n / repeats - 1, 1))
+    if settings.cv_loss == "tau":
+        mean, error = unit * jnp.sqrt(mean), unit * divide(error, 2 * jnp.sqrt(mean))
+    return Validation(mean[:, 0], error[:, 0], scale[:, 0], divide(own_size, cut)[:, 0])

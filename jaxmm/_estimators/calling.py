@@ -1,0 +1,118 @@
+"""The one way from a call to a Fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxmm._engine import driver
+from jaxmm._inputs import padding
+from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._inputs.checks import check_call
+from jaxmm._inputs.keys import key_from_seed
+from jaxmm._inputs.labels import column_names
+from jaxmm._inputs.warning import warn
+from jaxmm._programs import cache, costs, eager, meshes, notice
+from jaxmm._programs.buckets import bucket
+from jaxmm._records.centred import Centred
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.request import Arguments, Model, Settings
+from jaxmm._records.status import FitWarning, Status
+from jaxmm._results.fit import Fit, as_fit, with_names
+
+# A smaller matrix is factorised no sooner by several threads.
+_SIDE_WORTH_THREADS = 512
+
+
+class Unfitted(NamedTuple):
+    """In place of X, it has an estimator check its call and give the `Settings`, not a fit."""
+
+    X: Centred
+
+
+def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
+    """Check the call, run the fit and, unless it is traced, act on its status."""
+    if isinstance(X, Unfitted):
+        return check_call(model, X.X, y, **keywords)[0]
+    given = {"X": X, "y": y, **keywords}
+    if eager.is_plain(arrays := eager.jax_arrays(given)):
+        hosted = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
+        compile = getattr(keywords["options"], "compile", None)
+        fit = _fit_padded(*check_call(model, **hosted), eager.device_of(arrays), compile)
+    else:
+        fit = _fit_as_given(*check_call(model, **given))
+    fit = with_names(fit, column_names(X))
+    if not is_traced(fit.status):
+        _report(fit)
+    return fit
+
+
+def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
+    """The program of every estimator."""
+    return as_fit(driver.estimate(settings, arguments))
+
+
+def _to_host(x: Any) -> Any:
+    """JAX's arrays as NumPy's, on which the checks and casts compile nothing."""
+    if type(x) is tuple:
+        return tuple(map(_to_host, x))
+    return on_host(x) if isinstance(x, Array) else x
+
+
+def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: bool | None) -> Fit:
+    """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
+    model, shape = settings.model, arguments.X.values.shape
+    padded = padding.pad(arguments._asdict(), bucket(shape, penalised=model.q is not None))
+    # Calls that differ only in their name, or in leaving the key out, share a program.
+    nameless = dataclasses.replace(settings, model=dataclasses.replace(model, name=""))
+    key = key_from_seed(0) if arguments.key is None else arguments.key
+    fit = eager.run(
+        fit_arrays,
+        (nameless,),
+        (Arguments(**padded)._replace(key=key),),
+        device,
+        compiled=costs.wants_compiler(compile, costs.of_fit(shape, settings)),
+        threaded=min(shape) >= _SIDE_WORTH_THREADS,
+    )
+    pilot = fit.pilot and dataclasses.replace(fit.pilot, estimator=model.pilot.name)
+    fit = dataclasses.replace(fit, estimator=model.name, pilot=pilot)
+    return _on_device(padding.trim(fit, shape), device)
+
+
+def _fit_as_given(settings: Settings, arguments: Arguments) -> Fit:
+    arguments = _on_device(arguments, None)
+    with meshes.context_of(arguments):
+        return _jitted(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))(arguments)
+
+
+def _on_device(arrays: Any, device: Any) -> Any:
+    """Move those that are on the host, by an explicit transfer, which jax.transfer_guard allows."""
+    leaves, tree = jax.tree.flatten(arrays)
+    moved = iter(jax.device_put([x for x in leaves if not isinstance(x, Array)], device))
+    return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
+
+
+def _report(fit: Fit) -> None:
+    """Raise if there is no fit, and warn of anything else that the user should know."""
+    code, flags = jax.device_get((fit.status, fit.doubts))
+    status, doubts = Status(int(code)), Doubt(int(flags))
+    if status.is_fault:
+        raise ValueError(status.message)
+    remarks = [status.message] * (status != Status.SUCCESS)
+    remarks += [f"Doubt.{doubt.name}: {doubt.message}" for doubt in doubts]
+    if remarks:
+        warn(f"{fit.estimator}: " + "\n".join(remarks), FitWarning)
+
+
+@functools.lru_cache(maxsize=cache.MOST_PROGRAMS)
+def _jitted(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
+    """A `jit` for each signature, so that the least recently used can be freed."""
+
+    @notice.announced_jit
+    def fit(arguments: Arguments) -> Fit:
+        return meshes.call(functools.partial(fit_arrays, settings), arguments)
+
+    return fit

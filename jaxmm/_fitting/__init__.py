@@ -1,1 +1,0 @@
-"""From arrays to a Fit, in pure functions: one file a stage."""

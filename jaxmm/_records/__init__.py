@@ -1,0 +1,1 @@
+"""The records that pass between the host and the engine: a request, and its result."""

@@ -1,0 +1,1 @@
+"""`Fit`, and what it says of new rows, in NumPy or JAX."""

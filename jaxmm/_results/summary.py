@@ -1,0 +1,149 @@
+"""A Fit as text."""
+
+import textwrap
+from collections import Counter
+from statistics import NormalDist
+
+import jax
+import numpy as np
+
+from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.estimate import Estimate
+from jaxmm._records.status import Status
+
+_MOST_LISTED = 40
+_WIDTH = 88
+
+
+class Report(str):
+    """Text that a notebook or prompt shows as it is, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def brief(fit: Estimate) -> str:
+    if not _holds_estimates(fit):
+        return f"Fit({fit.estimator}, coef={fit.coef!r})"
+    return "\n  ".join(_headline(jax.device_get(fit)))
+
+
+def summary(fit: Estimate) -> str:
+    if not _holds_estimates(fit):
+        raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
+    fit = jax.device_get(fit)
+    lines = _headline(fit)
+    doubts = [textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)]
+    if np.ndim(fit.status):
+        lines += doubts
+        lines += ["", "For one data set's terms: jax.tree.map(lambda x: x[i], fit).summary()"]
+        return Report("\n".join(lines))
+    status = Status(int(fit.status))
+    if not status.is_fault:
+        lines += ["", *_terms(fit), "", _flagged(fit)]
+    return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
+
+
+def doubted(fit: Estimate) -> dict[Doubt, np.ndarray]:
+    """Each doubt that was raised, and the positions in the flattened batch where it was."""
+    flags = np.ravel(0 if fit.doubts is None else fit.doubts)
+    return {doubt: np.flatnonzero(flags & doubt) for doubt in Doubt if np.any(flags & doubt)}
+
+
+def column_labels(names: tuple[str, ...] | None, p: int) -> list[str]:
+    """The names, each on one line and free of control characters, or x0, x1, ... without any."""
+    if names is None:
+        return [f"x{j}" for j in range(p)]
+    return ["".join(c if c.isprintable() else " " for c in name) for name in names]
+
+
+def selected_by_size(fit: Estimate) -> np.ndarray:
+    """The selected columns, from the largest term to the smallest as the penalty sees them."""
+    selected = np.flatnonzero(fit.coef)
+    sizes = np.abs(np.asarray(fit.coef, np.float64) * fit.column_scales)
+    return selected[np.argsort(-sizes[selected], kind="stable")]
+
+
+def _holds_estimates(fit: Estimate) -> bool:
+    """Not so under a trace, nor once `jax.tree.map` has put shapes or the like in the leaves."""
+    if is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
+        return False
+    status = on_host(fit.status)
+    return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
+
+
+def _headline(fit: Estimate) -> list[str]:
+    doubts = [
+        f"{len(places)} {doubt.name}" if np.ndim(fit.status) else f"{doubt.name}"
+        for doubt, places in doubted(fit).items()
+    ]
+    return _outcome(fit) + ["doubts: " + ", ".join(doubts)] * bool(doubts)
+
+
+def _outcome(fit: Estimate) -> list[str]:
+    p = fit.coef.shape[-1]
+    if np.ndim(fit.status):
+        counts = Counter(Status(int(code)).name for code in np.ravel(fit.status))
+        return [
+            f"{fit.estimator}: a batch of shape {fit.status.shape}, {p} columns",
+            "status: " + ", ".join(f"{n} {name}" for name, n in counts.most_common()),
+        ]
+    status = Status(int(fit.status))
+    title = f"{fit.estimator}: {np.sum(fit.mask)} rows, {p} columns"
+    if status.is_fault:
+        return [title, f"status: {status.name}"]
+    return [
+        title,
+        f"{_penalty(fit)}, scale = {fit.scale:.4g}",
+        f"selected columns: {np.count_nonzero(fit.coef)}, flagged rows: {np.sum(fit.outliers)}",
+        f"status: {status.name} after {fit.n_iter} steps",
+    ]
+
+
+def _penalty(fit: Estimate) -> str:
+    if fit.path.cv_loss is None:
+        return f"lambda = {fit.lam:.4g}" if fit.lam else "no penalty"
+    lams = fit.path.lams
+    # A smaller λ might have done better still, which the user can try.
+    edge = ", the smallest tried" if 0 < fit.lam == lams.min() < lams.max() else ""
+    return f"lambda = {fit.lam:.4g} (cross-validated{edge})"
+
+
+def _terms(fit: Estimate) -> list[str]:
+    coef = np.asarray(fit.coef, np.float64)
+    selected = selected_by_size(fit)
+    shown = np.sort(selected[:_MOST_LISTED])
+    labels = column_labels(fit.feature_names, len(coef))
+    names = ["term", "(intercept)", *(labels[j] for j in shown)]
+    estimates = np.append(float(fit.intercept), coef[shown])
+    columns = {"estimate": estimates}
+    if fit.standard_errors is not None and fit.intercept_error is not None:
+        errors = np.append(float(fit.intercept_error), fit.standard_errors[shown])
+        columns["std. error"] = errors
+        margins = NormalDist().inv_cdf(0.975) * errors
+        columns["2.5%"], columns["97.5%"] = estimates - margins, estimates + margins
+    cells = [
+        list(columns),
+        *([f"{x:.5g}" for x in row] for row in zip(*columns.values(), strict=True)),
+    ]
+    width = max(map(len, names))
+    lines = [
+        name.ljust(width) + "".join(cell.rjust(13) for cell in row)
+        for name, row in zip(names, cells, strict=True)
+    ]
+    if len(selected) > len(shown):
+        lines.append(f"... and {len(selected) - len(shown)} smaller terms")
+    if fit.standard_errors is not None and fit.lam > 0:
+        lines += [
+            "Intervals are asymptotic and take the selected columns as given. They ignore the",
+            "selection and the shrinkage, so they are too narrow for weak or collinear terms.",
+        ]
+    return lines
+
+
+def _flagged(fit: Estimate) -> str:
+    rows = np.flatnonzero(fit.outliers)
+    listed = ", ".join(map(str, rows[:_MOST_LISTED])) or "none"
+    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
+    return textwrap.fill(f"Flagged rows (from 0): {listed}{more}", _WIDTH, subsequent_indent="  ")

@@ -1,1 +1,0 @@
-"""Starts, descent over a batch of lanes, the exact finish, and its derivative."""

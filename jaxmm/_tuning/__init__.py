@@ -1,1 +1,0 @@
-"""Folds, grids, the cross-validation loss and the choice of λ."""
