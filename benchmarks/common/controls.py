@@ -11,7 +11,7 @@ def lasso(X: np.ndarray, y: np.ndarray, grid: int = 40, span: float = 1e-3) -> n
     from sklearn.linear_model import LassoCV
     from sklearn.model_selection import KFold
 
-    spread = X.std(axis=0)
+    spread = np.where(X.std(axis=0) > 1e-12 * np.abs(X).max(), X.std(axis=0), np.inf)
     folds = KFold(5, shuffle=True, random_state=0)  # unshuffled, one fold would get every outlier
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
