@@ -12,6 +12,7 @@ from jaxmm._engine.starts.elemental import elemental_starts
 from jaxmm._engine.starts.inclusive import huber_fit, left_out_residuals
 from jaxmm._engine.starts.pruned import pruned_starts
 from jaxmm._engine.starts.ridge import ridge_for_df
+from jaxmm._engine.starts.stepwise import stepwise_starts
 from jaxmm._engine.starts.subsets import trimmed_subsets
 
 
@@ -98,10 +99,16 @@ def test_the_inclusive_start_is_pulled_by_every_row_but_not_far():
 
 
 def test_a_stepwise_fit_judges_a_row_by_the_others():
-    """Each bad row has a column that can pass through it, at no cost in the sample."""
-    X, y, beta = linear((80, 40), noise=0.1, outliers=6)
-    X[:6, -6:] += 30 * np.eye(6)
-    assert slope_error(run(starts_of, X, y).sparse, beta).max() < 0.15
+    """From all the rows it passes through a far one, whose own residual is then small."""
+
+    def sparse(X, y):
+        task, everyone = task_of(X, y), jnp.ones((1, 80), bool)
+        geometry, equation = task.full_penalty.geometry, controls().m_scale
+        return stepwise_starts(task.problem, geometry, task.rows, everyone, equation).sparse
+
+    X, y, beta = linear(noise=0.1)
+    X[0, 0], y[0] = 2000, 2000 * 2.7
+    assert slope_error(run(sparse, X, y), beta).max() < 0.1
 
 
 def test_hubers_fit_solves_its_equations_and_predicts_each_row_from_the_others():
