@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxmm._cleaning.cleaned import CleanedCells, clean_cells
+from jaxmm._estimators.calibrate import calibrate
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
     adaptive_mm_lasso,
@@ -23,7 +24,9 @@ from jaxmm._many.stability import Stability, stability_selection
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.estimate import Path
 from jaxmm._records.options import Options
+from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning, Status
+from jaxmm._results.calibration import Calibration, Member
 from jaxmm._results.fit import Fit
 
 _pickles.alias_moved_modules()
@@ -31,16 +34,20 @@ _pickles.alias_moved_modules()
 __version__ = "0.3.0"
 
 __all__ = [
+    "Calibration",
     "CleanedCells",
     "Doubt",
     "Fit",
     "FitWarning",
+    "Member",
     "Options",
     "Path",
+    "Pretreatment",
     "Stability",
     "Status",
     "adaptive_mm_bridge",
     "adaptive_mm_lasso",
+    "calibrate",
     "clean_cells",
     "fit_many",
     "load",

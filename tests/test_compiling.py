@@ -22,8 +22,8 @@ from sklearn.model_selection import cross_val_predict
 import jaxmm
 from jaxmm import Options
 from jaxmm._inputs.keys import key_from_seed
-from jaxmm._many.progress import progress_bar
 from jaxmm._programs import cache, costs, eager, notice
+from jaxmm._programs.progress import progress_bar
 from jaxmm.sklearn import CellCleaner, MMLasso
 from tests.test_many_support import (
     assert_identical,

@@ -32,10 +32,17 @@ from jaxmm._records.request import Arguments, Settings
 
 
 def estimate(settings: Settings, arguments: Arguments) -> Estimate:
+    return work(settings, arguments)[0]
+
+
+def work(
+    settings: Settings, arguments: Arguments
+) -> tuple[Estimate, Standardized, FoldRows | None]:
+    """The estimate, with the data and the folds that it came from."""
     arguments = _refuse_what_has_no_derivative(settings, arguments)
     fault = find_fault(settings, arguments)
     arguments = defuse(arguments, fault)
-    data = standardize(arguments, settings)
+    data, rows = standardize(arguments, settings), None
     if settings.model.q is None:
         pilot, minimum = _search(_unpenalized, settings, arguments, data)
     else:
@@ -45,7 +52,7 @@ def estimate(settings: Settings, arguments: Arguments) -> Estimate:
             data = widened(data, starts.sparse[0, 0], arguments.controls)
         pilot, minimum = _search(_penalized, settings, arguments, data, rows, starts)
     result = report(settings, arguments, data, pilot, minimum)
-    return void_if_faulty(result, with_sentinels(fault, data.swamped))
+    return void_if_faulty(result, with_sentinels(fault, data.swamped)), data, rows
 
 
 def _search(function: Callable[..., Any], *arguments: Any) -> Any:

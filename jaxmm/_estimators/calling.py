@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
@@ -21,7 +21,10 @@ from jaxmm._records.centred import Centred
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.request import Arguments, Model, Settings
 from jaxmm._records.status import FitWarning, Status
+from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit, as_fit, with_names
+
+_Result = TypeVar("_Result", Fit, Calibration)
 
 # A smaller matrix is factorised no sooner by several threads.
 _SIDE_WORTH_THREADS = 512
@@ -39,20 +42,23 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
         return check_call(model, X.X, y, **keywords)[0]
     given = {"X": X, "y": y, **keywords}
     if eager.is_plain(arrays := eager.jax_arrays(given)):
-        hosted = {name: x if name == "key" else _to_host(x) for name, x in given.items()}
         compile = getattr(keywords["options"], "compile", None)
-        fit = _fit_padded(*check_call(model, **hosted), eager.device_of(arrays), compile)
+        fit = _fit_padded(*check_call(model, **hosted(given)), eager.device_of(arrays), compile)
     else:
-        fit = _fit_as_given(*check_call(model, **given))
+        fit = run_as_given(fit_arrays, *check_call(model, **given))
     fit = with_names(fit, column_names(X))
     if not is_traced(fit.status):
-        _report(fit)
+        act_on_status(fit)
     return fit
 
 
 def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
     """The program of every estimator."""
     return as_fit(driver.estimate(settings, arguments))
+
+
+def hosted(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: x if name == "key" else _to_host(x) for name, x in given.items()}
 
 
 def _to_host(x: Any) -> Any:
@@ -79,23 +85,25 @@ def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: 
     )
     pilot = fit.pilot and dataclasses.replace(fit.pilot, estimator=model.pilot.name)
     fit = dataclasses.replace(fit, estimator=model.name, pilot=pilot)
-    return _on_device(padding.trim(fit, shape), device)
+    return on_device(padding.trim(fit, shape), device)
 
 
-def _fit_as_given(settings: Settings, arguments: Arguments) -> Fit:
-    arguments = _on_device(arguments, None)
+def run_as_given(program: Callable[..., _Result], static: Any, arguments: Arguments) -> _Result:
+    """`program(static, arguments)` under `jit`, without padding."""
+    arguments = on_device(arguments, None)
+    shapes = jax.tree.map(lambda x: (x.shape, x.dtype), arguments)
     with meshes.context_of(arguments):
-        return _jitted(settings, jax.tree.map(lambda x: (x.shape, x.dtype), arguments))(arguments)
+        return _jitted(program, static, shapes)(arguments)
 
 
-def _on_device(arrays: Any, device: Any) -> Any:
+def on_device(arrays: Any, device: Any) -> Any:
     """Move those that are on the host, by an explicit transfer, which jax.transfer_guard allows."""
     leaves, tree = jax.tree.flatten(arrays)
     moved = iter(jax.device_put([x for x in leaves if not isinstance(x, Array)], device))
     return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
 
 
-def _report(fit: Fit) -> None:
+def act_on_status(fit: Fit | Calibration) -> None:
     """Raise if there is no fit, and warn of anything else that the user should know."""
     code, flags = jax.device_get((fit.status, fit.doubts))
     status, doubts = Status(int(code)), Doubt(int(flags))
@@ -108,11 +116,11 @@ def _report(fit: Fit) -> None:
 
 
 @functools.lru_cache(maxsize=cache.MOST_PROGRAMS)
-def _jitted(settings: Settings, shapes: Any) -> Callable[[Arguments], Fit]:
+def _jitted(program: Callable[..., Any], static: Any, shapes: Any) -> Callable[[Arguments], Any]:
     """A `jit` for each signature, so that the least recently used can be freed."""
 
     @notice.announced_jit
-    def fit(arguments: Arguments) -> Fit:
-        return meshes.call(functools.partial(fit_arrays, settings), arguments)
+    def fit(arguments: Arguments) -> Any:
+        return meshes.call(functools.partial(program, static), arguments)
 
     return fit

@@ -1,4 +1,4 @@
-"""Fits and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
+"""Fits, calibrations and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
 
 import contextlib
 import json
@@ -16,30 +16,37 @@ import numpy as np
 from jaxmm._cells.gaussian import Gaussian
 from jaxmm._cells.repairing import Relations
 from jaxmm._cleaning.cleaned import CleanedCells
+from jaxmm._files import calibrations
+from jaxmm._files.arrays import check_shapes, read_array, under
 from jaxmm._files.atomic import replacing
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Anchor, Path
 from jaxmm._records.layout import ARRAYS, CELLS, REQUIRED
+from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit, unchecked
 
-_FORMAT, _CELLS_FORMAT = "jaxmm.Fit", "jaxmm.CleanedCells"
-_VERSION = 2
+Saveable = Fit | Calibration | CleanedCells
+
+_FIT, _CALIBRATION, _CELLS = "jaxmm.Fit", "jaxmm.Calibration", "jaxmm.CleanedCells"
+# The version in which each last changed, so that older releases open what they can.
+_VERSIONS = {_FIT: 2, _CELLS: 2, _CALIBRATION: 3}
 
 
 class DamagedFileError(ValueError):
     """The file holds no intact fit."""
 
 
-def save(path: str | os.PathLike[str], fit: Fit | CleanedCells) -> None:
-    """Write a fit or a cleaner, single or batched, to `path`, as one .npz file without pickles.
+def save(path: str | os.PathLike[str], fit: Saveable) -> None:
+    """Write a fit, calibration or cleaner, single or batched, as one .npz file without pickles.
 
     The write is atomic: `path` holds its old content or the whole fit, whenever the process dies.
     The name is used as it is, with no suffix added.
     """
-    if not isinstance(fit, Fit | CleanedCells):
+    if not isinstance(fit, Saveable):
         raise ValueError(
-            f"fit must be a jaxmm.Fit or CleanedCells, not {type(fit).__name__}: save(path, fit)."
+            f"fit must be a jaxmm.Fit or CleanedCells or a Calibration, not {type(fit).__name__}:"
+            " save(path, fit)."
         )
     if is_traced(fit):
         raise ValueError("A traced fit cannot be saved. Return it from jit or vmap, then save it.")
@@ -47,7 +54,7 @@ def save(path: str | os.PathLike[str], fit: Fit | CleanedCells) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Fit` or `CleanedCells` that `save` wrote to `path`, bit for bit.
+    """Read the `Fit`, `Calibration` or `CleanedCells` that `save` wrote to `path`, bit for bit.
 
     Its arrays are NumPy's, so float64 stays float64 even where JAX has it disabled. A fit that
     jaxmm 0.1 saved gets `Doubt.UNCHECKED`.
@@ -58,15 +65,19 @@ def load(path: str | os.PathLike[str]) -> Any:
     return read(path)[0]
 
 
-def write(path: str | os.PathLike[str], fit: Fit | CleanedCells, **notes: Any) -> None:
+def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
     fit = jax.device_get(fit)
+    header: dict[str, Any]
     if isinstance(fit, Fit):
         description, arrays = _take_apart(fit)
-        header = {"format": _FORMAT, "version": _VERSION, "fit": description, **notes}
+        kind, header = _FIT, {"fit": description}
+    elif isinstance(fit, Calibration):
+        kind, (header, arrays) = _CALIBRATION, calibrations.take_apart(fit)
     else:
         arrays = _arrays_of_cleaner(fit)
-        header = {"format": _CELLS_FORMAT, "version": _VERSION, "feature_names": fit.feature_names}
+        kind, header = _CELLS, {"feature_names": fit.feature_names}
+    header = {"format": kind, "version": _VERSIONS[kind], **header, **notes}
     with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
@@ -78,16 +89,20 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             archive = zipfile.ZipFile(file)
             if (entry := archive.testzip()) is not None:
                 raise ValueError(f"{entry} fails its checksum")
-            header = json.loads(_read_array(archive, "header").item())
-            if header["format"] not in (_FORMAT, _CELLS_FORMAT):
-                raise ValueError(f"its format is {header['format']!r}")
-            if header["version"] <= _VERSION:
-                if header["format"] == _CELLS_FORMAT:
+            header = json.loads(read_array(archive, "header").item())
+            kind = header["format"]
+            newest = _VERSIONS.get(kind, max(_VERSIONS.values()))
+            if header["version"] <= newest:
+                if kind == _CELLS:
                     return _cleaner_from(archive, header["feature_names"]), header
+                if kind == _CALIBRATION:
+                    return calibrations.put_together(header, archive), header
+                if kind != _FIT:
+                    raise ValueError(f"its format is {kind!r}")
                 return _put_together(header["fit"], archive, header["version"]), header
         raise ValueError(
             f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
-            f" {_VERSION}. Upgrade jaxmm to open it."
+            f" {newest}. Upgrade jaxmm to open it."
         )
 
 
@@ -113,7 +128,7 @@ def _put_together(
     description: dict[str, Any], archive: zipfile.ZipFile, version: int, prefix: str = ""
 ) -> Fit:
     known = [name for name in description["arrays"] if name in ARRAYS]
-    arrays = {name: _read_array(archive, prefix + name) for name in known}
+    arrays = {name: read_array(archive, prefix + name) for name in known}
     names, pilot = description["feature_names"], description["pilot"]
     _check_layout(arrays, names)
     if version == 1:
@@ -137,24 +152,20 @@ def _arrays_of_cleaner(cleaned: CleanedCells) -> dict[str, Any]:
     arrays = {name: np.asarray(operator.attrgetter(name)(cleaned)) for name in CELLS}
     if arrays["values"].dtype == jnp.bfloat16:  # which a .npy file cannot name
         arrays["values"] = arrays["values"].astype(np.float32)
-    _check_shapes(arrays, CELLS, "relations.cutoff", cleaned.feature_names)
+    check_shapes(arrays, CELLS, "relations.cutoff", cleaned.feature_names)
     return arrays
 
 
 def _cleaner_from(archive: zipfile.ZipFile, names: tuple[str, ...] | None) -> CleanedCells:
-    arrays = {name: _read_array(archive, name) for name in CELLS}
-    _check_shapes(arrays, CELLS, "relations.cutoff", names)
-
-    def under(prefix: str) -> dict[str, Any]:
-        places = {name: name.rpartition(".") for name in CELLS}
-        return {field: arrays[name] for name, (part, _, field) in places.items() if part == prefix}
+    arrays = {name: read_array(archive, name) for name in CELLS}
+    check_shapes(arrays, CELLS, "relations.cutoff", names)
 
     models: dict[str, Any] = {
-        name: Gaussian(**under(f"relations.{name}")) for name in ("coarse", "fine")
+        name: Gaussian(**under(arrays, f"relations.{name}")) for name in ("coarse", "fine")
     }
     return CleanedCells(
-        **under(""),
-        relations=Relations(**under("relations") | models),
+        **under(arrays, ""),
+        relations=Relations(**under(arrays, "relations") | models),
         feature_names=None if names is None else tuple(names),
     )
 
@@ -164,32 +175,7 @@ def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) 
     needed = REQUIRED.keys() | (domain if domain & arrays.keys() else set())
     if missing := sorted(needed - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
-    _check_shapes(arrays, ARRAYS, "status", names)
-
-
-def _check_shapes(
-    arrays: dict[str, np.ndarray],
-    layout: dict[str, tuple[str, str]],
-    scalar: str,
-    names: tuple[str, ...] | None,
-) -> None:
-    """Run before writing too, so that `save` never leaves a file that `load` refuses.
-
-    The array named `scalar` has the axes of the batch alone.
-    """
-    batch = arrays[scalar].shape
-    sizes = {"0": 0, "2": 2, "3": 3} | ({} if names is None else {"p": len(names)})
-    for name, x in arrays.items():
-        kind, axes = layout[name]
-        for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
-            sizes.setdefault(axis, size)
-        if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):
-            raise ValueError(f"The fit's {name}, {x.dtype} {x.shape}, does not match the rest")
-
-
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as entry:
-        return np.lib.format.read_array(entry, allow_pickle=False)
+    check_shapes(arrays, ARRAYS, "status", names)
 
 
 @contextlib.contextmanager

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from jaxmm._inputs.arrays import on_host
+from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
-from jaxmm._records.layout import ARRAYS
+from jaxmm._records.layout import ARRAYS, CALIBRATION
 
-_Fit = TypeVar("_Fit", bound=Estimate)
+_Fit = TypeVar("_Fit", bound=Estimate | Ensemble)
 Shape = tuple[int, int]  # rows, columns
 
 # The last axes of each of an argument's arrays, and what fills them. Others are left as they are.
@@ -49,12 +50,15 @@ def pad(arguments: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
 
 def trim(fit: _Fit, shape: Shape) -> _Fit:
     """A single or batched `fit` cut to `shape`. The arrays that were cut are NumPy's."""
+    layout = CALIBRATION if isinstance(fit, Ensemble) else ARRAYS
 
     def cut(path: Any, x: Any) -> Any:
-        _, axes = ARRAYS[jax.tree_util.keystr(path, simple=True, separator=".")]
+        _, axes = layout[jax.tree_util.keystr(path, simple=True, separator=".")]
         wanted = _resized(x.shape, axes, shape)
         return x if x.shape == wanted else on_host(x)[tuple(map(slice, wanted))].copy()
 
+    if isinstance(fit, Ensemble):
+        return jax.tree.map_with_path(cut, fit)
     trimmed = jax.tree.map_with_path(cut, dataclasses.replace(fit, pilot=None))
     return dataclasses.replace(trimmed, pilot=fit.pilot and trim(fit.pilot, shape))
 

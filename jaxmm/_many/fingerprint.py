@@ -15,6 +15,7 @@ from jaxmm._inputs.folds import label_text
 from jaxmm._many import keywords, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._records.options import Options
+from jaxmm._records.pretreatment import Pretreatment
 
 Entries = dict[str, str]
 
@@ -148,6 +149,8 @@ def _describe(values: dict[str, Any]) -> Entries:
         value = Options() if name == "options" and value is None else value
         if isinstance(value, Options):
             entries |= {f"{name}.{k}": _as_text(x) for k, x in dataclasses.asdict(value).items()}
+        elif isinstance(value, tuple) and value and isinstance(value[0], Pretreatment):
+            entries[name] = "; ".join(map(str, value))
         # Any other object's repr may hold its address. What it does shows in the program's digest.
         elif np.isscalar(value):
             entries[name] = _as_text(value)

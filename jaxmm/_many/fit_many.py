@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from jaxmm._inputs.warning import warn
 from jaxmm._many import program, running
 from jaxmm._many.job import make_job
 from jaxmm._many.memory import check_memory
-from jaxmm._many.progress import is_wanted
 from jaxmm._many.results import describe_trouble
+from jaxmm._programs.progress import is_wanted
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import FitWarning
+from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit
+
+_Result = TypeVar("_Result", Fit, Calibration)
 
 
 def fit_many(
-    estimator: Callable[..., Fit],
+    estimator: Callable[..., _Result],
     X: ArrayLike,
     y: ArrayLike,
     *,
@@ -26,7 +29,7 @@ def fit_many(
     devices: Sequence[Any] | None = None,
     memory: float | None = None,
     **keywords: Any,
-) -> Fit:
+) -> _Result:
     """Fit `estimator` to B data sets, in chunks, on all devices and CPU cores.
 
     Each data set gets the fit of a single call with the same keywords, to rounding error. A bad
@@ -34,7 +37,8 @@ def fit_many(
     job on a CPU is not worth compiling, and runs on one core; see `Options.compile`.
 
     Args:
-        estimator: one of jaxmm's, or a function `(X, y, **keywords) -> Fit` that `vmap` accepts.
+        estimator: one of jaxmm's, `calibrate`, or a function `(X, y, **keywords) -> Fit` that
+            `vmap` accepts.
         X: a stack (B, n, p), which may be memory-mapped; a list of B arrays or frames (nᵢ, p); or
             one (n, p) for all data sets.
         y: a stack (B, n), a list of B arrays (nᵢ,), or one (n,) for all. With one X, also an
@@ -51,8 +55,8 @@ def fit_many(
             `folds` take any form that y takes.
 
     Returns:
-        One `Fit` of NumPy arrays with a leading axis of B, in input order. Arrays with one entry a
-        row are as long as the longest data set, and `fit.mask` is False in the padding.
+        One `Fit` or `Calibration` of NumPy arrays with a leading axis of B, in input order. Arrays
+        with one entry a row are as long as the longest data set, and masked in the padding.
 
     Raises:
         ValueError: before any fit, on bad shapes or keywords, or a checkpoint of another job.
@@ -64,4 +68,4 @@ def fit_many(
     fits = running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):
         warn(trouble, FitWarning)
-    return fits
+    return cast(_Result, fits)

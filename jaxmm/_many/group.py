@@ -15,9 +15,9 @@ from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.results import take
 from jaxmm._programs import cache, eager, lapack
-from jaxmm._results.fit import Fit
+from jaxmm._results.calibration import Result
 
-Chunk = tuple[np.ndarray, Fit]  # the indices of some data sets, and their fits
+Chunk = tuple[np.ndarray, Result]  # the indices of some data sets, and their fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +28,12 @@ class Group:
     length: int  # of the longest data set
     shape: padding.Shape  # of X in the program
 
-    def uncompiled(self) -> Callable[..., Fit] | None:
+    def uncompiled(self) -> Callable[..., Result] | None:
         """The program that fits one data set without XLA, if there is one."""
         call, arguments = self.job.call, self._arguments(self.indices[:1])
         return cache.uncompiled(program.fit_one, (call,), arguments, on_disk=call.is_ours)
 
-    def in_turn(self, fit_one: Callable[..., Fit]) -> Iterator[Chunk]:
+    def in_turn(self, fit_one: Callable[..., Result]) -> Iterator[Chunk]:
         """One data set after another. Threads would wait for Python's lock, and delay Ctrl-C."""
         for [indices] in planning.deal(self.indices, 1, 1, 1):
             fit = eager.evaluate(fit_one, *self._arguments(indices))
@@ -86,6 +86,6 @@ class Group:
     def _padded(self, arrays: Arrays) -> Arrays:
         return padding.pad(arrays, self.shape) if self.job.call.is_ours else arrays
 
-    def _trimmed(self, fits: Fit) -> Fit:
+    def _trimmed(self, fits: Result) -> Result:
         shape = self.length, self.job.data.n_columns
         return padding.trim(fits, shape) if self.job.call.is_ours else fits

@@ -14,8 +14,9 @@ from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.checks import check_start
 from jaxmm._inputs.column_groups import check_column_groups
 from jaxmm._inputs.keys import as_keys, key_from_seed
+from jaxmm._inputs.pretreatments import as_static
 from jaxmm._records.options import Options
-from jaxmm._results.fit import Fit
+from jaxmm._results.calibration import Result
 
 # These may be traced, so a new value compiles nothing, and each data set may have its own.
 _NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
@@ -25,7 +26,7 @@ _NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
 class Call:
     """An estimator with its static keywords. A new value compiles anew."""
 
-    estimator: Callable[..., Fit]
+    estimator: Callable[..., Result]
     # With each value's type, since 1 == True and the estimator accepts only one of them.
     static: tuple[tuple[str, Any, type], ...]
     key_impl: Any  # keys travel as plain integers, which NumPy can hold
@@ -57,20 +58,25 @@ class Call:
             arrays = arrays | {"key": jax.random.wrap_key_data(arrays["key"], impl=self.key_impl)}
         return self.keywords | arrays
 
-    def __call__(self, X: Any, y: Any, **arrays: Any) -> Fit:
+    def __call__(self, X: Any, y: Any, **arrays: Any) -> Result:
         fit = self.estimator(X, y, **self.with_keywords(arrays))
-        if not isinstance(fit, Fit):
-            raise ValueError(f"estimator must return a jaxmm.Fit, not {type(fit).__name__}.")
+        if not isinstance(fit, Result):
+            raise ValueError(
+                f"estimator must return a jaxmm.Fit, not {type(fit).__name__}. A Calibration will"
+                " do too."
+            )
         return fit
 
 
-def is_ours(estimator: Callable[..., Fit]) -> bool:
+def is_ours(estimator: Callable[..., Result]) -> bool:
     """Whether this is one of jaxmm's estimators, not a function around one."""
     module = getattr(estimator, "__module__", None) or ""
     return module.startswith("jaxmm.") and not hasattr(estimator, "__wrapped__")
 
 
-def unwrap(estimator: Any, keywords: dict[str, Any]) -> tuple[Callable[..., Fit], dict[str, Any]]:
+def unwrap(
+    estimator: Any, keywords: dict[str, Any]
+) -> tuple[Callable[..., Result], dict[str, Any]]:
     """The function inside a `functools.partial`, and all the keywords for it."""
     if isinstance(estimator, type) or not callable(estimator):
         raise ValueError(
@@ -91,7 +97,7 @@ def take_compile(keywords: dict[str, Any]) -> bool | None:
 
 
 def split(
-    estimator: Callable[..., Fit], keywords: dict[str, Any], each: Mapping[str, Any] | None
+    estimator: Callable[..., Result], keywords: dict[str, Any], each: Mapping[str, Any] | None
 ) -> tuple[Call, dict[str, Any], dict[str, Any]]:
     """The call, the arrays that all data sets share, and those with one entry a data set."""
     each = {} if each is None else each
@@ -112,6 +118,8 @@ def split(
             continue
         if name == "column_groups" and np.ndim(value) == 1:  # labels may be text
             value = check_column_groups(value, len(value))
+        if name == "pretreatments" and is_ours(estimator):
+            value = as_static(value)
         is_array = isinstance(value, np.ndarray | jax.Array)
         if name in _NUMERIC or (is_array and value.ndim):
             shared[name] = _as_arrays(value, name)
@@ -154,7 +162,7 @@ def is_count(folds: Any) -> bool:
     return isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0
 
 
-def defaults(estimator: Callable[..., Fit]) -> dict[str, Any]:
+def defaults(estimator: Callable[..., Result]) -> dict[str, Any]:
     """The values of the keywords that a call may leave out."""
     parameters = inspect.signature(estimator).parameters.values()
     return {p.name: p.default for p in parameters if p.default is not p.empty}

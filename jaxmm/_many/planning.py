@@ -13,6 +13,7 @@ from jaxmm._many.job import Job
 from jaxmm._programs import costs, eager, lapack
 from jaxmm._programs.buckets import bucket
 from jaxmm._programs.environment import usable_cores
+from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
 
 # Fitting this many cells of padding takes about as long as compiling one more shape.
@@ -25,10 +26,10 @@ _CPU_CHUNK_SHARING = 8
 _LOCKSTEP_CHUNK = 1024
 
 
-def wants_compiler(job: Job, mesh: Mesh, settings: Settings | None) -> bool:
+def wants_compiler(job: Job, mesh: Mesh, settings: Settings | Plan | None) -> bool:
     """By the whole job, and not by what a checkpoint leaves of it, so that a rerun repeats."""
     lengths, counts = np.unique(job.data.lengths, return_counts=True)
-    each = [costs.of_fit((n, job.data.n_columns), settings) for n in lengths.tolist()]
+    each = [costs.of_call((n, job.data.n_columns), settings) for n in lengths.tolist()]
     wanted = costs.wants_compiler(job.compile, float(counts @ each))
     is_local_cpu = mesh.devices[0].platform == "cpu" and not mesh.is_multi_process
     return wanted or not (is_local_cpu and eager.is_plain([]))

@@ -16,8 +16,9 @@ from jaxmm._inputs import padding
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.keywords import Call
 from jaxmm._programs import cache
+from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
-from jaxmm._results.fit import Fit
+from jaxmm._results.calibration import Result
 
 _AXIS = "data_sets"
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
@@ -61,7 +62,7 @@ def compile_chunk(call: Call, mesh: Mesh, shared: Arrays, entry: Any, size: int)
         )
 
 
-def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array) -> Fit:
+def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array) -> Result:
     """Fit the data sets of `varying`, whose leading axis is split over `mesh`.
 
     Under `shard_map` each device runs its own loops. Had XLA partitioned one `vmap`, every step
@@ -79,7 +80,7 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
     return fits
 
 
-def fit_one(call: Call, shared: Arrays, varying: Arrays, fault: Array) -> Fit:
+def fit_one(call: Call, shared: Arrays, varying: Arrays, fault: Array) -> Result:
     return void_if_faulty(call(**shared | varying), fault)
 
 
@@ -91,7 +92,7 @@ def place(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), arrays)
 
 
-def check(job: Job, shared: Arrays, length: int) -> Settings | None:
+def check(job: Job, shared: Arrays, length: int) -> Settings | Plan | None:
     """Raise what a single call with `length` rows would. Only our estimators have settings."""
 
     def settings(X: Any, y: Any, **arrays: Any) -> Any:
@@ -101,7 +102,7 @@ def check(job: Job, shared: Arrays, length: int) -> Settings | None:
     return found if job.call.is_ours else None
 
 
-def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Fit:
+def outline(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Result:
     """The shapes and types of the fit to one data set of `length` rows."""
     if not job.call.is_ours:
         return _traced(job.call, job, shared, length)

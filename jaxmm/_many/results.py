@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxmm._records.status import Status
-from jaxmm._results.fit import Fit
+from jaxmm._results.calibration import Result
 from jaxmm._results.summary import doubted
 
 _MOST_LISTED = 5
@@ -17,11 +17,11 @@ _T = TypeVar("_T")
 class Results:
     """Room for `count` fits shaped like `outline`, and which of them are done."""
 
-    def __init__(self, outline: Fit, count: int) -> None:
+    def __init__(self, outline: Result, count: int) -> None:
         self.fit = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), outline)
         self.done = np.zeros(count, bool)
 
-    def store(self, indices: np.ndarray, fits: Fit) -> None:
+    def store(self, indices: np.ndarray, fits: Result) -> None:
         """Fits with fewer rows leave the rest at 0 and False, as masked rows are.
 
         An array that `fits` lacks, since an earlier release saved them, is NaN.
@@ -39,7 +39,7 @@ def take(batch: _T, indices: np.ndarray | int) -> _T:
     return jax.tree.map(lambda x: x[indices], batch)
 
 
-def describe_trouble(fits: Fit) -> str | None:
+def describe_trouble(fits: Result) -> str | None:
     """Each status other than SUCCESS and each doubt, with the first few fits that have it."""
     status = np.asarray(fits.status)
     findings = [

@@ -5,15 +5,18 @@ import os
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmm._inputs.pretreatments import check_axis
 from jaxmm._many import hosts, planning, program
 from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
 from jaxmm._many.group import Chunk, Group
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.overlap import run_overlapped
-from jaxmm._many.progress import progress_bar
 from jaxmm._many.results import Results
-from jaxmm._results.fit import Fit, with_names
+from jaxmm._programs.progress import progress_bar
+from jaxmm._records.ensemble import Plan
+from jaxmm._results.calibration import Result
+from jaxmm._results.fit import with_names
 
 
 def run(
@@ -22,9 +25,11 @@ def run(
     budget: float | None,
     folder: str | os.PathLike[str] | None,
     show_progress: bool,
-) -> Fit:
+) -> Result:
     shared, count = job.shared(), len(job.data)
     settings = program.check(job, shared, longest := int(job.data.lengths.max()))
+    if isinstance(settings, Plan):
+        check_axis(job.data.feature_names, settings.pretreatments)
     compiled = planning.wants_compiler(job, mesh, settings)
     lengths = _padded_lengths(job, shared)
     shapes = {

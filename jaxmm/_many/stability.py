@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxmm._estimators.calibrate import calibrate
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
 from jaxmm._inputs.data import check_data
 from jaxmm._inputs.folds import check_groups
@@ -102,6 +103,11 @@ def stability_selection(
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
         raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
     estimator, keywords = unwrap(estimator, keywords)
+    if estimator is calibrate:
+        raise ValueError(
+            "calibrate selects no columns, so there is nothing to count. Pass mm_lasso, or look at"
+            " the calibration's `importance`."
+        )
     bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
     key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
     # A function of the user's may mean something else by the name.

@@ -4,14 +4,17 @@ The two ways round differently. Had the cache or earlier calls a say, a call wou
 Costs are rough seconds of NumPy on one core, as `benchmarks.speed.uncompiled` measures them.
 """
 
+import math
 import os
 
+from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
 
 _CHOICES = {"always": True, "never": False, "auto": None}
 # XLA takes 10 to 25 s, and then saves a third of NumPy's time on one core and most of it on many.
 _WORTH_COMPILING = 20.0
 _A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8
+_A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7
 _A_CELL = 5e-6
 _DEFAULT_LANES = 96
 
@@ -35,6 +38,16 @@ def of_fit(shape: tuple[int, int], settings: Settings | None = None) -> float:
     if settings is not None:
         lanes = (1 + settings.n_folds * settings.repeats) * settings.n_lams
     return _A_FIT + lanes * sum(shape) * (_AN_ENTRY + _A_PRODUCT * min(shape))
+
+
+def of_call(shape: tuple[int, int], request: Settings | Plan | None) -> float:
+    """Of a fit, or of a calibration: two fits' worth of MM-Lassos, and ridges that grow with X."""
+    if not isinstance(request, Plan):
+        return of_fit(shape, request)
+    lanes = len(request.pretreatments) * (1 + request.settings.n_folds)
+    return 2 * of_fit(shape, request.settings) + lanes * (
+        _A_RIDGE + _A_RIDGE_CELL * math.prod(shape)
+    )
 
 
 def of_cells(count: int) -> float:

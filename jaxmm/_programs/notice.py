@@ -18,9 +18,12 @@ def is_watched() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def is_quiet() -> bool:
+    return os.environ.get("JAXMM_QUIET", "").strip().lower() not in ("", "0", "false", "no")
+
+
 def announce() -> None:
-    is_quiet = os.environ.get("JAXMM_QUIET", "").strip().lower() not in ("", "0", "false", "no")
-    if is_watched() and not is_quiet:
+    if is_watched() and not is_quiet():
         # tqdm, if it is in use, must first take its bars off the line.
         write = sys.modules["tqdm"].tqdm.write if sys.modules.get("tqdm") else print
         write(_LINE, file=sys.stderr)

@@ -43,6 +43,19 @@ OPTIONAL = {
 }
 ARRAYS = REQUIRED | OPTIONAL
 
+# Those of a Calibration, with M members. The members' own are those of a batch of fits.
+_OF_MEMBERS = *REQUIRED, "doubts", "held_out_residuals"
+_AS_IN_A_FIT = "scale", "residuals", "held_out_residuals", "weights", "outliers", "mask", "status"
+CALIBRATION = {
+    **{name: ARRAYS[name] for name in (*_AS_IN_A_FIT, "doubts", "sample_weight")},
+    **{name: layout for name, layout in ARRAYS.items() if name.startswith("domain.")},
+    **{f"fits.{name}": (ARRAYS[name][0], "M" + ARRAYS[name][1]) for name in _OF_MEMBERS},
+    "importance": ("f", "p"),
+    "shares": ("f", "M"),
+    "choices": ("i", "M"),
+    "least_spread": ("f", ""),
+}
+
 # Those of a CleanedCells, with K factors and T neighbouring columns.
 CELLS = {
     "values": ("f", "np"),

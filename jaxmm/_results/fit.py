@@ -1,18 +1,21 @@
 """The result of every estimator."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmm._records.doubts import Doubt
+from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._results import predicting, summary
 
 # Pickles of earlier releases look for `Anchor` and `Path` beside `Fit`.
 __all__ = ["Anchor", "Fit", "Path", "as_fit", "unchecked", "with_names"]
+
+_Model = TypeVar("_Model", bound=Estimate | Ensemble)
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +112,8 @@ def unchecked(status: Any) -> np.ndarray:
     return np.full(np.shape(status), Doubt.UNCHECKED, np.int32)
 
 
-def with_names(fit: Fit, names: tuple[str, ...] | None) -> Fit:
+def with_names(fit: _Model, names: tuple[str, ...] | None) -> _Model:
     """Attach column names outside the compiled computation, so that new names compile nothing."""
-    pilot = None if fit.pilot is None else with_names(fit.pilot, names)
-    return dataclasses.replace(fit, feature_names=names, pilot=pilot)
+    if isinstance(fit, Estimate) and fit.pilot is not None:
+        fit = dataclasses.replace(fit, pilot=with_names(fit.pilot, names))
+    return dataclasses.replace(fit, feature_names=names)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place
 from jaxmm._inputs.data import check_finite, check_new_rows
 from jaxmm._inputs.frames import rows_first
-from jaxmm._inputs.labels import check_rows
+from jaxmm._inputs.labels import Names, check_rows
 from jaxmm._inputs.warning import warn
 from jaxmm._programs.eager import jit_if_needed
 from jaxmm._records.domain import Domain, absurd_cells, is_outside
@@ -84,7 +84,7 @@ def _require_stored(fit: Estimate, stored: Any, what: str) -> None:
     if stored is None or np.any(flags & Doubt.UNCHECKED):
         raise ValueError(
             f"This fit has no {what}: it, or a part of its batch, was saved by jaxmm 0.1 or built"
-            " by hand. Refit it."
+            " by hand. Refit it. For a member of a calibration, ask the calibration itself."
         )
 
 
@@ -92,15 +92,22 @@ def _checked(fit: Estimate, X: Any) -> Any:
     X = check_new_rows(X, fit.coef.shape, fit.feature_names)
     if is_traced(X):
         return X
-    rows, cure = np.atleast_2d(on_host(X)), f"Drop that row, or fill the cell in {_FILL_IN}"
-    check_finite(rows, "X", None, fit.feature_names, cure, for_fitting=False)
+    rows = finite_rows(X, fit.feature_names)
     if fit.domain is not None and rows.size and not is_traced(fit.domain):
-        _warn_of_absurd_cells(fit, rows)
+        warn_of_absurd_cells(fit.domain, fit.anchor.x, rows, fit.feature_names)
     return X
 
 
-def _warn_of_absurd_cells(fit: Estimate, rows: np.ndarray) -> None:
-    domain, anchor = jax.device_get((fit.domain, fit.anchor.x))
+def finite_rows(X: Any, names: Names | None) -> np.ndarray:
+    rows, cure = np.atleast_2d(on_host(X)), f"Drop that row, or fill the cell in {_FILL_IN}"
+    check_finite(rows, "X", None, names, cure, for_fitting=False)
+    return rows
+
+
+def warn_of_absurd_cells(
+    domain: Domain, anchor: Any, rows: np.ndarray, names: Names | None
+) -> None:
+    domain, anchor = jax.device_get((domain, anchor))
     centre = anchor.sum(axis=-2, keepdims=True, dtype=np.float64)
     extremes = np.stack([rows.min(axis=-2), rows.max(axis=-2)], axis=-2)
     if not absurd_cells(domain, extremes - centre).any():
@@ -109,7 +116,7 @@ def _warn_of_absurd_cells(fit: Estimate, rows: np.ndarray) -> None:
     first = tuple(np.argwhere(absurd)[0])
     warn(
         f"X holds {np.broadcast_to(rows, absurd.shape)[first]:g} at"
-        f" {place(first, fit.feature_names)}, far beyond any good training row."
+        f" {place(first, names)}, far beyond any good training row."
         f" {absurd.any(axis=-1).sum()} row(s) have such a cell. `fit.outside(X)` marks the rows"
         f" whose prediction is a guess; mend bad cells {_FILL_IN}",
         FitWarning,
@@ -139,14 +146,14 @@ def _for_rows(
     """`rule(xp, X less the anchor, *parts, *others)`, whose `axis` runs over the rows."""
     if isinstance(X, Array) or is_traced((fit.coef, parts, others)):
         return _on_device(rule, axis, tuple(static.items()), X, fit.anchor.x, parts, others)
-    anchor, parts, others = jax.tree.map(_widened, (fit.anchor.x, parts, others))
+    anchor, parts, others = jax.tree.map(widened, (fit.anchor.x, parts, others))
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         rows = np.atleast_2d(X) - anchor.sum(axis=-2, keepdims=True)
         result = rule(np, rows, *parts, *others, **static)
     return result.squeeze(axis) if X.ndim == 1 else result
 
 
-def _widened(x: Any) -> np.ndarray:
+def widened(x: Any) -> np.ndarray:
     return on_host(x) if x.dtype == bool else on_host(x).astype(np.float64)
 
 
@@ -161,12 +168,16 @@ def _on_device(
     others = jax.tree.map(
         lambda x: lax.broadcast_to_rank(x.astype(rows.dtype), rows.ndim - 1), others
     )
+    with jax.default_matmul_precision("highest"):
+        result = rule(jnp, less(rows, anchor), *parts, *others, **dict(static))
+    return result.squeeze(axis) if X.ndim == 1 else result
+
+
+def less(rows: Array, anchor: Array) -> Array:
     # The barrier keeps XLA from adding up the terms first, which would lose the small ones.
     for term in range(3):
         rows = lax.optimization_barrier(rows - anchor[..., term, None, :])
-    with jax.default_matmul_precision("highest"):
-        result = rule(jnp, rows, *parts, *others, **dict(static))
-    return result.squeeze(axis) if X.ndim == 1 else result
+    return rows
 
 
 def _predictions(xp: Any, rows: Any, coef: Any, level: Any) -> Any:
@@ -178,11 +189,18 @@ def _limits(xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, noise: Any, *, l
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
+    half = margin(xp, errors, mask, outliers, scale, weights, level)
+    half, centre = half * (1 if noise is None else noise), _predictions(xp, rows, coef, y)
+    return xp.stack([centre - half, centre + half], axis=-1)
+
+
+def margin(
+    xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any, level: float
+) -> Any:
+    """(..., 1): half the width of an interval, from the held-out `errors` of the good rows."""
     good = mask & (~outliers | (abs(errors) <= _TAIL * scale[..., None]))
     weights = xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
-    margin = intervals.margin(xp, errors, weights, level) * (1 if noise is None else noise)
-    centre = _predictions(xp, rows, coef, y)
-    return xp.stack([centre - margin, centre + margin], axis=-1)
+    return intervals.margin(xp, errors, weights, level)
 
 
 def _outside(xp: Any, rows: Any, domain: Domain, coef: Any) -> Any:

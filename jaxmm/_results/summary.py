@@ -2,16 +2,20 @@
 
 import textwrap
 from collections import Counter
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._records.doubts import Doubt
+from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.status import Status
 
+_Model = TypeVar("_Model", Estimate, Ensemble)
 _MOST_LISTED = 40
 _WIDTH = 88
 
@@ -24,28 +28,37 @@ class Report(str):
 
 
 def brief(fit: Estimate) -> str:
-    if not _holds_estimates(fit):
+    if not holds_estimates(fit):
         return f"Fit({fit.estimator}, coef={fit.coef!r})"
-    return "\n  ".join(_headline(jax.device_get(fit)))
+    fit = jax.device_get(fit)
+    return "\n  ".join(headline(fit, _outcome(fit)))
 
 
 def summary(fit: Estimate) -> str:
-    if not _holds_estimates(fit):
+    return report(fit, _outcome, _terms)
+
+
+def report(
+    fit: _Model, outcome: Callable[[_Model], list[str]], details: Callable[[_Model], list[str]]
+) -> str:
+    if not holds_estimates(fit):
         raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
     fit = jax.device_get(fit)
-    lines = _headline(fit)
-    doubts = [textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)]
+    lines: list[str] = headline(fit, outcome(fit))
+    doubts: list[str] = [
+        textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)
+    ]
     if np.ndim(fit.status):
         lines += doubts
         lines += ["", "For one data set's terms: jax.tree.map(lambda x: x[i], fit).summary()"]
         return Report("\n".join(lines))
     status = Status(int(fit.status))
     if not status.is_fault:
-        lines += ["", *_terms(fit), "", _flagged(fit)]
+        lines += ["", *details(fit), "", _flagged(fit)]
     return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
 
 
-def doubted(fit: Estimate) -> dict[Doubt, np.ndarray]:
+def doubted(fit: Estimate | Ensemble) -> dict[Doubt, np.ndarray]:
     """Each doubt that was raised, and the positions in the flattened batch where it was."""
     flags = np.ravel(0 if fit.doubts is None else fit.doubts)
     return {doubt: np.flatnonzero(flags & doubt) for doubt in Doubt if np.any(flags & doubt)}
@@ -65,7 +78,7 @@ def selected_by_size(fit: Estimate) -> np.ndarray:
     return selected[np.argsort(-sizes[selected], kind="stable")]
 
 
-def _holds_estimates(fit: Estimate) -> bool:
+def holds_estimates(fit: Estimate | Ensemble) -> bool:
     """Not so under a trace, nor once `jax.tree.map` has put shapes or the like in the leaves."""
     if is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
         return False
@@ -73,31 +86,36 @@ def _holds_estimates(fit: Estimate) -> bool:
     return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
 
 
-def _headline(fit: Estimate) -> list[str]:
+def headline(fit: Estimate | Ensemble, outcome: list[str]) -> list[str]:
     doubts = [
         f"{len(places)} {doubt.name}" if np.ndim(fit.status) else f"{doubt.name}"
         for doubt, places in doubted(fit).items()
     ]
-    return _outcome(fit) + ["doubts: " + ", ".join(doubts)] * bool(doubts)
+    return outcome + ["doubts: " + ", ".join(doubts)] * bool(doubts)
 
 
-def _outcome(fit: Estimate) -> list[str]:
-    p = fit.coef.shape[-1]
+def without_a_fit(fit: Estimate | Ensemble, name: str, p: int) -> list[str]:
+    """The outcome of a batch or of a fault; empty for anything else."""
     if np.ndim(fit.status):
         counts = Counter(Status(int(code)).name for code in np.ravel(fit.status))
         return [
-            f"{fit.estimator}: a batch of shape {fit.status.shape}, {p} columns",
+            f"{name}: a batch of shape {fit.status.shape}, {p} columns",
             "status: " + ", ".join(f"{n} {name}" for name, n in counts.most_common()),
         ]
     status = Status(int(fit.status))
-    title = f"{fit.estimator}: {np.sum(fit.mask)} rows, {p} columns"
-    if status.is_fault:
-        return [title, f"status: {status.name}"]
-    return [
-        title,
+    return [title(fit, name, p), f"status: {status.name}"] * status.is_fault
+
+
+def title(fit: Estimate | Ensemble, name: str, p: int) -> str:
+    return f"{name}: {np.sum(fit.mask)} rows, {p} columns"
+
+
+def _outcome(fit: Estimate) -> list[str]:
+    return without_a_fit(fit, fit.estimator, fit.coef.shape[-1]) or [
+        title(fit, fit.estimator, len(fit.coef)),
         f"{_penalty(fit)}, scale = {fit.scale:.4g}",
         f"selected columns: {np.count_nonzero(fit.coef)}, flagged rows: {np.sum(fit.outliers)}",
-        f"status: {status.name} after {fit.n_iter} steps",
+        f"status: {Status(int(fit.status)).name} after {fit.n_iter} steps",
     ]
 
 
@@ -142,7 +160,7 @@ def _terms(fit: Estimate) -> list[str]:
     return lines
 
 
-def _flagged(fit: Estimate) -> str:
+def _flagged(fit: Estimate | Ensemble) -> str:
     rows = np.flatnonzero(fit.outliers)
     listed = ", ".join(map(str, rows[:_MOST_LISTED])) or "none"
     more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""

@@ -16,7 +16,7 @@ def single_fit(fit: Fit) -> Fit:
     if not isinstance(fit, Fit):
         raise TypeError(
             f"fit must be a jaxmm.Fit, not {type(fit).__name__}. A fitted regressor of"
-            " jaxmm.sklearn keeps its own as `fit_`."
+            " jaxmm.sklearn keeps its own as `fit_`, and a Calibration has those of its `members`."
         )
     if is_traced(fit):
         raise ValueError("A traced fit has no values to plot. Return it from jit or vmap first.")

@@ -1,9 +1,10 @@
-"""The estimators as scikit-learn regressors, a cleaner of cells, and a robust scorer."""
+"""The estimators and `calibrate` as scikit-learn regressors, a cleaner of cells, and a scorer."""
 
 from jaxmm._inputs import extras as _extras
 
 _extras.require("sklearn", "scikit-learn", needed_by=__name__)
 
+from jaxmm.sklearn._calibrator import Calibrator
 from jaxmm.sklearn._cleaner import CellCleaner
 from jaxmm.sklearn._regressors import (
     AdaptiveMMBridge,
@@ -26,6 +27,7 @@ from jaxmm.sklearn._scorer import tau_scorer
 __all__ = [
     "AdaptiveMMBridge",
     "AdaptiveMMLasso",
+    "Calibrator",
     "CellCleaner",
     "MMBridge",
     "MMElasticNet",

@@ -20,7 +20,7 @@ from jaxmm._inputs.weights import without_weightless
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Rule
-from jaxmm._results.fit import Fit, with_names
+from jaxmm._results.fit import with_names
 from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._inputs import CONVERSION, check_by_row, new_rows
 from jaxmm.sklearn._precision import KeepsPrecision
@@ -35,38 +35,18 @@ def parameters(cls: type[_T]) -> type[_T]:
 
 
 @parameters
-class Regressor(RegressorMixin, KeepsPrecision):
-    _function: ClassVar[Callable[..., Fit]]
+class Predictor(RegressorMixin, KeepsPrecision):
+    """Keeps the result of `_function`, a Fit or a Calibration, as `fit_`."""
 
-    fit_intercept: bool = True
-    positive: bool = False
+    _function: ClassVar[Callable[..., Any]]
+
     random_state: int | np.random.RandomState | None = 0
     options: Options | None = None
-
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        noise: ArrayLike | None = None,
-    ) -> Self:
-        """Fit X (n, p) and y (n,). `sample_weight` and `noise` are those of `jaxmm.mm_lasso`."""
-        return self._fit(X, y, None, sample_weight=sample_weight, noise=noise)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predictions (m,) for X (m, p)."""
         check_is_fitted(self)
         return self.fit_.predict(new_rows(self, X, self.fit_.feature_names))
-
-    def prediction_intervals(
-        self, X: ArrayLike, level: float = 0.95, *, noise: ArrayLike | None = None
-    ) -> np.ndarray:
-        """(m, 2), as `jaxmm.Fit.prediction_intervals`."""
-        check_is_fitted(self)
-        check_by_row(X=X, noise=noise)
-        rows = new_rows(self, X, self.fit_.feature_names)
-        return self.fit_.prediction_intervals(rows, level, noise=noise)
 
     def outside(self, X: ArrayLike) -> np.ndarray:
         """(m,) booleans, as `jaxmm.Fit.outside`."""
@@ -96,14 +76,11 @@ class Regressor(RegressorMixin, KeepsPrecision):
         )
         seed = _as_seed(keywords.pop("random_state"))
         if "cv" in keywords:
-            repeats = check_repeats(keywords["repeats"])
+            repeats = check_repeats(keywords.get("repeats", 1))
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
         with self._precision():
             fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
         self.fit_ = fit = with_names(jax.device_get(fit), names)
-        self.coef_ = np.array(fit.coef, np.float64)
-        self.intercept_ = float(fit.intercept)
-        self.lam_ = float(fit.lam)
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
         return self
@@ -116,6 +93,39 @@ class Regressor(RegressorMixin, KeepsPrecision):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
+
+
+@parameters
+class Regressor(Predictor):
+    fit_intercept: bool = True
+    positive: bool = False
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        noise: ArrayLike | None = None,
+    ) -> Self:
+        """Fit X (n, p) and y (n,). `sample_weight` and `noise` are those of `jaxmm.mm_lasso`."""
+        return self._fit(X, y, None, sample_weight=sample_weight, noise=noise)
+
+    def prediction_intervals(
+        self, X: ArrayLike, level: float = 0.95, *, noise: ArrayLike | None = None
+    ) -> np.ndarray:
+        """(m, 2), as `jaxmm.Fit.prediction_intervals`."""
+        check_is_fitted(self)
+        check_by_row(X=X, noise=noise)
+        rows = new_rows(self, X, self.fit_.feature_names)
+        return self.fit_.prediction_intervals(rows, level, noise=noise)
+
+    def _fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None, **by_row: Any) -> Self:
+        super()._fit(X, y, groups, **by_row)
+        self.coef_ = np.array(self.fit_.coef, np.float64)
+        self.intercept_ = float(self.fit_.intercept)
+        self.lam_ = float(self.fit_.lam)
+        return self
 
 
 @parameters

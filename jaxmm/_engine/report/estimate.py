@@ -1,7 +1,7 @@
 """From a standardised solution to an estimate in the user's units."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,12 @@ from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.standardize.data import Standardized
 from jaxmm._engine.standardize.objectives import make_loss, make_penalty
 from jaxmm._records.doubts import Doubt
+from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._records.request import Arguments, Model, Settings
 from jaxmm._records.status import Status
 
-_Fit = TypeVar("_Fit", bound=Estimate)
+_Fit = TypeVar("_Fit", bound=Estimate | Ensemble)
 
 
 def report(
@@ -199,12 +200,12 @@ def void_if_faulty(fit: _Fit, fault: Array) -> _Fit:
     """NaN in place of every estimate, so that a fault cannot pass for a fit."""
     status = jnp.where(fault == 0, fit.status, fault)
     faulty = status >= int(Status.NONFINITE_DATA)
-    pilot = fit.pilot and void_if_faulty(fit.pilot, jnp.where(faulty, status, 0))
+    changes: dict[str, Any] = {"status": status, "outliers": fit.outliers & ~faulty}
+    changes["doubts"] = None if fit.doubts is None else jnp.where(faulty, 0, fit.doubts)
+    if isinstance(fit, Estimate) and fit.pilot is not None:
+        changes["pilot"] = void_if_faulty(fit.pilot, jnp.where(faulty, status, 0))
 
     def void(x: Array) -> Array:
         return jnp.where(faulty, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    fit = jax.tree.map(void, dataclasses.replace(fit, pilot=None))
-    outliers = fit.outliers & ~faulty
-    doubts = None if fit.doubts is None else jnp.where(faulty, 0, fit.doubts)
-    return dataclasses.replace(fit, status=status, outliers=outliers, doubts=doubts, pilot=pilot)
+    return dataclasses.replace(jax.tree.map(void, fit), **changes)

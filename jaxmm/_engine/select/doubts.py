@@ -17,11 +17,14 @@ def doubts_of_search(task: Task, found: Sweep, proven: Scalar) -> Integer:
     scale, null = found.least_scale, found.validation.scale[0]
     # A ridge is not meant to be sparse, nor a fit that takes in a minority to be the tightest.
     beaten = (scale > SHARED.disagreement * proven) & task.penalty.selects
-    # The MAD of y is 1. An M-scale has a relative error near 1/√n, and is given two of them.
-    least = scale * (1 - 2 / jnp.sqrt(jnp.maximum(task.problem.n_rows, 1)))
-    weak = least > SELECTION.weak * jnp.maximum(null, 1)
+    weak = is_weak(scale, jnp.maximum(null, 1), task.problem.n_rows)  # the MAD of y is 1
     doubts = flag(Doubt.SPARSER_FIT, beaten) | flag(Doubt.WEAK_FIT, weak)
     return jnp.where(jnp.any(task.minority), 0, doubts)
+
+
+def is_weak(scale: Scalar, null: Scalar, n_rows: Scalar) -> Flag:
+    """Against the scale of a constant. A scale has a relative error near 1/√n, and is given two."""
+    return scale * (1 - 2 / jnp.sqrt(jnp.maximum(n_rows, 1))) > SELECTION.weak * null
 
 
 def misses_the_best(given: Sweep, automatic: Sweep) -> Flag:

@@ -11,7 +11,7 @@ from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.geometry import Geometry, design_geometry
 from jaxmm._core.partitions import leaders_by_value, leading
 from jaxmm._core.quantiles import count, median
-from jaxmm._core.shapes import ByColumn, Coefs, ColumnMask, Flag, Scalar
+from jaxmm._core.shapes import ByColumn, Coefs, ColumnMask, Flag, RowMask, Scalar
 from jaxmm._engine.problem.basis import Basis, factorize
 from jaxmm._engine.problem.task import Problem
 from jaxmm._engine.standardize.constants import READING
@@ -62,7 +62,8 @@ class Standardized(NamedTuple):
     units: Units
     column_scales: ByColumn  # what the penalty divides each column by; differentiable
     live: ColumnMask  # the columns of the design that are not all 0
-    swamped: Flag  # half the rows hold a sentinel
+    sentinels: RowMask  # the rows that hold one
+    swamped: Flag  # half the rows do
     tied: Flag  # more than half of y is one value
     spiked: Flag  # many rows hold a bad cell
     geometry: Geometry
@@ -143,6 +144,7 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
         units,
         column_scales,
         live,
+        columns.sentinel_rows,
         swamped,
         tied,
         spiked,

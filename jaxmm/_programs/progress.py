@@ -21,12 +21,14 @@ def is_wanted(progress: Any) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, name: str, done: int, total: int) -> Iterator[Callable[[int], Any]]:
-    """A function to call with each number of newly fitted data sets."""
+def progress_bar(
+    shown: bool, name: str, done: int, total: int, unit: str = "fit"
+) -> Iterator[Callable[[int], Any]]:
+    """A function to call with each number of units that have newly been done."""
     if not shown:
         yield lambda _: None
         return
     from tqdm import tqdm  # as text, which a notebook shows without ipywidgets
 
-    with tqdm(desc=name, initial=done, total=total, unit="fit") as bar:
+    with tqdm(desc=name, initial=done, total=total, unit=unit) as bar:
         yield bar.update

@@ -1,0 +1,1 @@
+"""The pure core of `calibrate`: MM-Lassos and ridges on pretreated spectra, and their stack."""

@@ -1,0 +1,61 @@
+"""What the stages of a calibration hand to each other."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxmm._core.arrays import counted
+from jaxmm._core.shapes import ByRow, Integer, RowMask, Scalar
+from jaxmm._engine.standardize.data import Standardized
+
+# A standardised y this large is an outlier to any member, and its squares can still be added up.
+FAR = 1e9
+
+
+class Members(NamedTuple):
+    """Linear models of the standardised y, each on one of the centred `Samples.spectra`."""
+
+    choice: Int[Array, "*members"]  # which of them
+    coef: Float[Array, "*members p"]
+    level: Float[Array, "*members"]  # the prediction at the centre
+    errors: Float[Array, "*members n"]  # held-out residuals
+    inflation: Float[Array, "*members n"]  # √(1 + leverage) of a row when it is held out
+    weights: Float[Array, "*members n"]
+    column_scales: Float[Array, "*members p"]
+    lam: Float[Array, "*members"]
+    status: Int[Array, "*members"]
+    n_iter: Int[Array, "*members"]
+
+
+def joined(*parts: Members) -> Members:
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+
+
+class Samples(NamedTuple):
+    """The data, as all members see it."""
+
+    spectra: Float[Array, "pretreatments n p"]  # less their centres
+    centres: Float[Array, "pretreatments 3 p"]  # as sums of three terms
+    y: ByRow  # standardised
+    usable: RowMask  # neither masked, nor dead, nor absurd
+    folds: Bool[Array, "folds n"]  # what each trains on; fold 0 holds out nothing
+    least_spread: Scalar  # of a live scan; 0 if the rows are not spectra
+    first: Standardized  # the first pretreatment, as its MM-Lasso saw it
+    fault: Integer
+
+    @property
+    def held_out(self) -> Bool[Array, "folds n"]:
+        return self.usable[None] & ~self.folds
+
+    @property
+    def counts(self) -> ByRow:
+        """The user's weights, or 1, and 0 in the rows that are not usable."""
+        return counted(self.usable, self.first.problem.counts).astype(self.y.dtype)
+
+
+class Trust(NamedTuple):
+    weights: ByRow  # robustness weights, for fitting
+    votes: ByRow  # what a row's squared held-out error counts for, with the user's weights

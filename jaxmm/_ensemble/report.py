@@ -1,0 +1,155 @@
+"""From the members to a calibration in the user's units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmm._core import scales
+from jaxmm._core.arrays import divide, dot, indicator, pick, total
+from jaxmm._core.partitions import positions
+from jaxmm._core.shapes import ByRow, Integer, RowMask
+from jaxmm._engine.problem.flags import flag
+from jaxmm._engine.report.constants import REPORTING
+from jaxmm._engine.report.domain import measure_domain
+from jaxmm._engine.report.estimate import void_if_faulty
+from jaxmm._engine.report.order import are_dependent
+from jaxmm._engine.select.doubts import is_weak
+from jaxmm._ensemble.constants import STACKING
+from jaxmm._ensemble.members import FAR, Members, Samples, Trust
+from jaxmm._ensemble.shares import find_shares
+from jaxmm._ensemble.trust import expected_errors, relative
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.ensemble import Ensemble, member_fits
+from jaxmm._records.estimate import Anchor, Estimate, Path
+from jaxmm._records.pretreatment import Pretreatment
+from jaxmm._records.request import Arguments, Controls, Settings
+from jaxmm._records.status import Status
+
+_OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
+_MOST_EXCUSED = 2.0  # times the usual error, by a row's leverage, before it is flagged
+
+
+def report(
+    pretreatments: tuple[Pretreatment, ...],
+    estimators: tuple[str, ...],
+    settings: Settings,
+    arguments: Arguments,
+    samples: Samples,
+    members: Members,
+    trust: Trust,
+) -> Ensemble:
+    by_fold = find_shares(members, samples, trust)
+    shares, unit = by_fold[0], samples.first.units.y_scale
+    # A row is predicted with the shares that the other folds chose, so that they flatter nothing.
+    errors = jnp.sum(jnp.where(samples.held_out, dot(by_fold, members.errors), 0), axis=0)
+    good = _good_rows(errors, dot(shares, members.inflation), samples, arguments.controls)
+    fits = _as_fits(members, good, arguments, samples)
+    residuals = _finite(dot(shares, fits.residuals))
+    used = jnp.where(shares > 0, members.status, 0)
+    result = Ensemble(
+        scale=_rms(errors, good, samples) * unit,
+        residuals=residuals,
+        held_out_residuals=_in_units_of_y(errors, residuals, samples),
+        weights=trust.weights,
+        outliers=arguments.mask & ~good,
+        mask=arguments.mask,
+        status=jnp.where(jnp.all(jnp.isfinite(fits.intercept)), jnp.max(used), _OUT_OF_RANGE),
+        doubts=_doubts(errors, good, settings, arguments, samples),
+        sample_weight=None
+        if arguments.sample_weight is None
+        else jnp.where(arguments.mask, arguments.sample_weight, 0),
+        importance=_importance(members, shares, good, samples),
+        shares=shares,
+        choices=members.choice,
+        fits=fits,
+        domain=measure_domain(samples.first, good, samples.centres[0]),
+        least_spread=samples.least_spread,
+        pretreatments=pretreatments,
+        estimators=estimators,
+    )
+    return void_if_faulty(result, samples.fault)
+
+
+def _good_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> RowMask:
+    inflation = relative(inflation, samples)
+    excused = jnp.minimum(inflation, _MOST_EXCUSED)
+    limit = controls.outlier_cutoff * excused * expected_errors(errors, excused, samples, controls)
+    return samples.usable & (jnp.abs(errors) <= limit) & (inflation < STACKING.wild)
+
+
+def _rms(errors: Array, good: RowMask, samples: Samples) -> Array:
+    counts = jnp.broadcast_to(jnp.where(good, samples.counts, 0), errors.shape)
+    return jnp.sqrt(scales.mean(jnp.square(errors), counts))[..., 0]
+
+
+def _finite(residuals: Array) -> Array:
+    return jnp.nan_to_num(residuals, nan=float(jnp.finfo(residuals.dtype).max))
+
+
+def _in_units_of_y(errors: Array, residuals: Array, samples: Samples) -> Array:
+    """No member was fitted to a row that is not usable, so its residual is a held-out one."""
+    own = jnp.broadcast_to(samples.usable & (jnp.abs(samples.y) < FAR), errors.shape)
+    return jnp.where(own, errors * samples.first.units.y_scale, residuals)
+
+
+def _as_fits(members: Members, good: RowMask, arguments: Arguments, samples: Samples) -> Estimate:
+    units, y, mask = samples.first.units, arguments.y, arguments.mask
+    chosen = members.choice[None] == positions(samples.spectra)[:, None]
+    coefs = members.coef * units.y_scale
+    products = jnp.einsum("knp,mp->kmn", samples.spectra, coefs, precision="highest")
+    fitted = jnp.sum(jnp.where(chosen[..., None], products, 0), axis=0)
+
+    def as_fit(member: Members, coef: Array, fitted: ByRow) -> Estimate:
+        centre, level = pick(samples.centres, member.choice), member.level * units.y_scale
+        level += units.y_centre
+        shift = dot(coef, centre[0]) + dot(coef, centre[1] + centre[2])
+        intercept = (y.origin[0] - shift) + (y.origin[1] + level)
+        residuals = jnp.where(mask, _finite(y.values - level - fitted), 0)
+        return member_fits(
+            coef=coef,
+            intercept=intercept,
+            scale=_rms(member.errors, good, samples) * units.y_scale,
+            lam=member.lam,
+            residuals=residuals,
+            weights=member.weights,
+            outliers=mask & ~good,
+            mask=mask,
+            status=member.status,
+            n_iter=member.n_iter,
+            path=Path(member.lam[None], coef[None], intercept[None], None, None),
+            column_scales=member.column_scales,
+            anchor=Anchor(centre, jnp.append(y.origin, level)),
+            doubts=jnp.int32(0),
+            held_out_residuals=_in_units_of_y(member.errors, residuals, samples),
+        )
+
+    return jax.vmap(as_fit)(members, coefs, fitted)
+
+
+def _importance(members: Members, shares: Array, good: RowMask, samples: Samples) -> Array:
+    """Each channel's part in Σ share · |coefficient| · (mean deviation of the channel)."""
+    spectra = samples.spectra.swapaxes(1, 2)
+    counts = jnp.where(good, samples.counts, 0)[None, None]
+    spreads = scales.mean(jnp.abs(spectra - scales.mean(spectra, counts)), counts)[..., 0]
+    terms = jnp.abs(members.coef) * pick(spreads, members.choice)
+    # Each member's terms have the sum 1, or those that cancel most would count most.
+    importance = dot(shares, divide(terms, total(terms)))
+    return divide(importance, total(importance))
+
+
+def _doubts(
+    errors: ByRow, good: RowMask, settings: Settings, arguments: Arguments, samples: Samples
+) -> Integer:
+    data, counts = samples.first, samples.counts
+    problem, equation = data.problem, arguments.controls.m_scale
+    scale = jnp.maximum(scales.m_scale(errors, counts, *equation)[0], problem.floor)
+    flagged = scales.mean(indicator(~good, errors), problem.counted(arguments.mask))[0]
+    doubts = flag(Doubt.MANY_OUTLIERS, flagged > REPORTING.many_outliers)
+    doubts |= flag(Doubt.BAD_CELLS, data.spiked)
+    null = _rms(samples.y - scales.mean(samples.y, jnp.where(good, counts, 0)), good, samples)
+    weak = is_weak(_rms(errors, good, samples), null, problem.n_rows)
+    doubts |= flag(Doubt.WEAK_FIT, weak)
+    if not settings.batches:
+        dependent = are_dependent(problem, data.basis, errors / scale, good, data.copies.leaders)
+        doubts |= flag(Doubt.DEPENDENT_ROWS, dependent)
+    return doubts

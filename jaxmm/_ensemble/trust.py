@@ -1,0 +1,53 @@
+"""Which rows to trust, judged by their held-out errors."""
+
+import jax.numpy as jnp
+
+from jaxmm._core import rho, scales
+from jaxmm._core.arrays import divide, total
+from jaxmm._core.quantiles import low_median
+from jaxmm._core.shapes import ByRow
+from jaxmm._ensemble.constants import STACKING
+from jaxmm._ensemble.members import Samples, Trust
+from jaxmm._records.request import Controls
+
+
+def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> Trust:
+    """A row is rejected if it misses by far more than its leverage and its y would explain.
+
+    e²/(1 + leverage) is what it costs the other rows to fit this one too. So an unusual sample
+    stays in, and teaches the model, unless it contradicts them.
+    """
+    inflation = relative(inflation, samples)
+    expected = expected_errors(errors, inflation, samples, controls)
+    excess = jnp.maximum(jnp.abs(errors) / inflation / expected - STACKING.trusted, 0)
+    weights = jnp.where(samples.usable, rho.weight(excess, STACKING.rejected - STACKING.trusted), 0)
+    # But one such sample must not decide which members are best.
+    longest = STACKING.longest_error * expected
+    bounded = jnp.square(longest / jnp.maximum(jnp.abs(errors), longest))
+    return Trust(weights, weights * bounded * samples.counts)
+
+
+def relative(inflation: ByRow, samples: Samples) -> ByRow:
+    return inflation / jnp.maximum(low_median(inflation, samples.counts), 1)
+
+
+def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> ByRow:
+    """√(s² + (κ g)²), the size of `errors / inflation` that is usual for each row.
+
+    s is their M-scale. g is the geometric mean of how far y and its prediction lie from the median,
+    and 0 if they lie on opposite sides. A valid row at the end of a skewed response has a large g,
+    and a wrong reference value has not. κ is 0 unless the errors of the rows that are far out in
+    both respects exceed s by more than chance.
+    """
+    y, counts, sizes = samples.y, samples.counts, jnp.abs(errors) / inflation
+    scale = jnp.maximum(
+        scales.m_scale(sizes, counts, *controls.m_scale), samples.first.problem.floor
+    )
+    product = jnp.maximum(y * (y - errors), 0)
+    reach = jnp.where(product > 0, jnp.minimum(jnp.abs(y), jnp.abs(y - errors)), 0)
+    emphasis = counts * jnp.square(divide(reach, jnp.max(reach, keepdims=True)))
+    chance = 2 * divide(jnp.sqrt(total(jnp.square(emphasis))), total(emphasis))
+    outer = low_median(sizes, emphasis) / scales.NORMAL_QUARTILE
+    excess = jnp.sqrt(jnp.maximum(outer**2 - (scale * (1 + chance)) ** 2, 0))
+    growth = STACKING.growth_margin * divide(excess, low_median(reach, emphasis))
+    return jnp.sqrt(scale**2 + growth**2 * product)

@@ -1,0 +1,37 @@
+"""The named arrays of a file."""
+
+import zipfile
+from typing import Any
+
+import numpy as np
+
+
+def check_shapes(
+    arrays: dict[str, np.ndarray],
+    layout: dict[str, tuple[str, str]],
+    scalar: str,
+    names: tuple[str, ...] | None,
+) -> None:
+    """Run before writing too, so that `save` never leaves a file that `load` refuses.
+
+    The array named `scalar` has the axes of the batch alone.
+    """
+    batch = arrays[scalar].shape
+    sizes = {"0": 0, "2": 2, "3": 3} | ({} if names is None else {"p": len(names)})
+    for name, x in arrays.items():
+        kind, axes = layout[name]
+        for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
+            sizes.setdefault(axis, size)
+        if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):
+            raise ValueError(f"The fit's {name}, {x.dtype} {x.shape}, does not match the rest")
+
+
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as entry:
+        return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+def under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, Any]:
+    """The fields of one part: those named "prefix.field", or without a dot if `prefix` is empty."""
+    places = {name: name.rpartition(".") for name in arrays}
+    return {field: arrays[name] for name, (part, _, field) in places.items() if part == prefix}

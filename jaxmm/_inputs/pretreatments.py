@@ -1,0 +1,74 @@
+"""The candidates of `calibrate`, and whether the columns of X suit them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmm._inputs.arrays import require
+from jaxmm._inputs.labels import Names, as_number
+from jaxmm._inputs.warning import warn
+from jaxmm._records.pretreatment import Pretreatment, usual_window
+
+_MOST = 32
+
+
+def automatic(p: int) -> tuple[Pretreatment, ...]:
+    """The spectra as they are; three filters; and each filter with SNV.
+
+    A second derivative amplifies noise, so it comes once with a window twice as wide.
+    """
+    window = usual_window(p)
+    if p <= 2 * window:
+        return (Pretreatment(),)
+    return (
+        Pretreatment(),
+        Pretreatment(window=window),
+        Pretreatment(derivative=1, window=window),
+        Pretreatment(derivative=2, window=2 * window + 1),
+        Pretreatment(snv=True, window=window),
+        Pretreatment(snv=True, derivative=1, window=window, snv_last=True),
+        Pretreatment(snv=True, derivative=2, window=window, snv_last=True),
+    )
+
+
+def as_static(given: Any) -> str | tuple[Pretreatment, ...]:
+    """The candidates as a tuple without repeats, or else "auto"."""
+    if isinstance(given, str) and given == "auto":
+        return given
+    listed = [given] if isinstance(given, Pretreatment) else given
+    listed = [Pretreatment()] if given is None else listed
+    valid = isinstance(listed, Sequence) and 0 < len(listed) <= _MOST
+    valid = valid and all(isinstance(x, Pretreatment) for x in listed)
+    wanted = f'"auto", None, a jaxmm.Pretreatment, or a list of 1 to {_MOST} of them'
+    require(valid, "pretreatments", wanted, given)
+    return tuple(dict.fromkeys(listed))
+
+
+def check_pretreatments(given: Any, p: int) -> tuple[Pretreatment, ...]:
+    if isinstance(chosen := as_static(given), str):
+        return automatic(p)
+    return tuple(dict.fromkeys(x.for_channels(p) for x in chosen))
+
+
+def check_axis(names: Names | None, pretreatments: Sequence[Pretreatment]) -> None:
+    """Warn if the names show that the columns are not the channels of one spectrum, in order."""
+    if names is None or set(pretreatments) == {Pretreatment()}:
+        return
+    places = np.array([as_number(name) for name in names])
+    strays = np.flatnonzero(np.isnan(places))
+    if 2 * len(strays) >= len(names):
+        return
+    if len(strays):
+        warn(
+            f"Column {strays[0]} of X is named {names[strays[0]]!r}, but most have a wavelength"
+            " for a name. A pretreatment takes every column for a channel of the spectrum. Drop"
+            " the other columns, or pass pretreatments=None."
+        )
+        return
+    rising = np.diff(places) > 0
+    for j in np.flatnonzero(rising != (2 * rising.sum() > len(rising)))[:1]:
+        warn(
+            f"The wavelengths are out of order: {names[j + 1]!r} follows {names[j]!r}. Smoothing"
+            " takes neighbouring columns for neighbouring channels, so sort the columns by number."
+        )

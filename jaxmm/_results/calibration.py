@@ -1,0 +1,100 @@
+"""The result of `calibrate`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmm._inputs.arrays import is_traced
+from jaxmm._records.ensemble import Ensemble
+from jaxmm._records.pretreatment import Pretreatment
+from jaxmm._results import calibration_summary, from_spectra
+from jaxmm._results.fit import Fit, as_fit
+
+
+class Member(NamedTuple):
+    """One model of a `Calibration`. It predicts `fit.predict(pretreatment.apply(X))`."""
+
+    pretreatment: Pretreatment
+    share: float
+    fit: Fit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Ensemble):
+    """A weighted mean of linear models, each on its own pretreatment of the spectra.
+
+    It is an immutable pytree, and batching adds leading axes.
+
+    Attributes:
+        scale: (), the root mean square of the `held_out_residuals` of the unflagged rows.
+        residuals: (n,), 0 in masked rows.
+        held_out_residuals: (n,), each row's residual from the members that were fitted to the
+            other folds, at the shares that those folds chose.
+        weights: (n,), each row's robustness weight, from 0 to 1; 0 in masked rows.
+        outliers: (n,), the dead scans, the wild spectra, and the rows whose held-out residual is
+            over `Options.outlier_cutoff` times what is usual for such a row.
+        mask: (n,), the rows that were given to be fitted.
+        status: (), a value of `Status`.
+        doubts: (), the bits of `Doubt`.
+        sample_weight: (n,), as given, and 0 in masked rows; None if it was not.
+        importance: (p,), each channel's part in the predictions. The parts have the sum 1.
+        pretreatments: all that were tried.
+        feature_names: the column names, if X was a frame.
+        shares, choices, estimators, fits: for each of the m candidates its share, the position of
+            its pretreatment, its kind and its arrays. `members` has them in a handier form.
+        domain, least_spread: what `outside` computes from; not for direct use.
+    """
+
+    estimator = "calibrate"
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The models that have a share, with the largest first."""
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError(
+                "Only a single calibration has `members`, and only outside jit and vmap. Take one"
+                " of a batch with jax.tree.map(lambda x: x[i], calibration)."
+            )
+        shares, choices, fits = jax.device_get((self.shares, self.choices, self.fits))
+
+        def member(m: int) -> Member:
+            fit = as_fit(jax.tree.map(lambda x: x[m], fits))
+            named = {"estimator": self.estimators[m], "feature_names": self.feature_names}
+            fit = dataclasses.replace(fit, **named)  # type: ignore[arg-type]
+            return Member(self.pretreatments[choices[m]], float(shares[m]), fit)
+
+        return tuple(member(m) for m in np.argsort(-shares, kind="stable") if shares[m] > 0)
+
+    def predict(self, X: Any) -> Any:
+        """Predictions (..., m) for raw spectra (m, p), or (..., m, p) with one X for each data set.
+
+        One spectrum (p,) gives one prediction. A JAX array gives a JAX array, and anything else is
+        computed by NumPy in float64. An eager call warns of dead scans and of absurd cells.
+        """
+        return from_spectra.predict(self, X)
+
+    def prediction_intervals(self, X: Any, level: float = 0.95) -> Any:
+        """(..., m, 2): limits for the reference values of raw spectra, as in `Fit`."""
+        return from_spectra.prediction_intervals(self, X, level)
+
+    def outside(self, X: Any) -> Any:
+        """(..., m) booleans: dead scans, and raw spectra unlike the unflagged ones, as in `Fit`."""
+        return from_spectra.outside(self, X)
+
+    def summary(self) -> str:
+        """A report: the error, the members, the bands that matter, the flagged rows and doubts."""
+        return calibration_summary.summary(self)
+
+    def __repr__(self) -> str:
+        return calibration_summary.brief(self)
+
+
+# What an estimator or `calibrate` returns.
+Result = Fit | Calibration
+
+
+def as_calibration(ensemble: Ensemble) -> Calibration:
+    return Calibration(**vars(ensemble))

@@ -1,0 +1,71 @@
+"""A Calibration as text."""
+
+import jax
+import numpy as np
+
+from jaxmm._records.ensemble import Ensemble
+from jaxmm._records.pretreatment import usual_window
+from jaxmm._records.status import Status
+from jaxmm._results import summary as text
+
+_MOST_BANDS = 5
+
+
+def brief(model: Ensemble) -> str:
+    if not text.holds_estimates(model):
+        return f"Calibration(shares={model.shares!r})"
+    model = jax.device_get(model)
+    return "\n  ".join(text.headline(model, _outcome(model)))
+
+
+def summary(model: Ensemble) -> str:
+    return text.report(model, _outcome, lambda model: [*_members(model), "", *_bands(model)])
+
+
+def _outcome(model: Ensemble) -> list[str]:
+    if lines := text.without_a_fit(model, "calibrate", model.importance.shape[-1]):
+        return lines
+    weights = model.mask if model.sample_weight is None else model.sample_weight
+    overall = np.sqrt(np.average(model.held_out_residuals.astype(np.float64) ** 2, weights=weights))
+    return [
+        text.title(model, "calibrate", len(model.importance)),
+        f"RMSECV = {overall:.4g} over all rows, {model.scale:.4g} over the unflagged ones",
+        f"members: {np.count_nonzero(model.shares)}, flagged rows: {np.sum(model.outliers)}",
+        f"status: {Status(int(model.status)).name}",
+    ]
+
+
+def _members(model: Ensemble) -> list[str]:
+    lines = ["share  model       RMSECV (unflagged)  pretreatment"]
+    for m in np.argsort(-model.shares, kind="stable")[: np.count_nonzero(model.shares)]:
+        lines.append(
+            f"{model.shares[m]:5.1%}  {model.estimators[m]:10}  {model.fits.scale[m]:18.4g}"
+            f"  {model.pretreatments[model.choices[m]]}"
+        )
+    return lines
+
+
+def _bands(model: Ensemble) -> list[str]:
+    importance = np.asarray(model.importance, np.float64)
+    labels = text.column_labels(model.feature_names, len(importance))
+    is_spectrum = bool(model.least_spread > 0)
+    found = find_bands(importance, usual_window(len(importance)) if is_spectrum else 1)
+    lines = [f"{'Bands' if is_spectrum else 'Columns'} that matter most, and their importance:"]
+    for band in found[:_MOST_BANDS]:
+        first, last = labels[band.start], labels[band.stop - 1]
+        name = first if band.stop - band.start == 1 else f"{first} to {last}"
+        lines.append(f"{importance[band].sum():5.0%}  {name}")
+    return lines if found else ["No column matters more than the others."]
+
+
+def find_bands(importance: np.ndarray, window: int) -> list[slice]:
+    """The peaks of the moving mean, each down to half its height, with the largest part first."""
+    smooth = np.convolve(importance, np.ones(window) / window, "same")
+    free, bands = np.ones(len(smooth), bool), []
+    while (heights := np.where(free, smooth, 0)).max() > importance.mean():
+        peak = heights.argmax()
+        ends = np.flatnonzero(~free | (smooth < smooth[peak] / 2) | (window == 1))
+        start = ends[ends < peak].max(initial=-1) + 1
+        bands.append(slice(start, ends[ends > peak].min(initial=len(smooth))))
+        free[bands[-1]] = False
+    return sorted(bands, key=lambda band: -importance[band].sum())
