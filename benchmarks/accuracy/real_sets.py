@@ -45,12 +45,17 @@ def pls_predictions(X: np.ndarray, y: np.ndarray, train: np.ndarray, size: int) 
 
 
 def pls(X: np.ndarray, y: np.ndarray, train: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    return tuned_pls(X, y, train, inner)[1]
+
+
+def tuned_pls(X, y, train, inner) -> tuple[float, np.ndarray]:
+    """The least sum of squares in the inner folds, and the predictions of the PLS that has it."""
     size = min(MOST_COMPONENTS, int(0.6 * train.sum()))
     errors = sum(
         np.square(pls_predictions(X, y, train & ~held, size) - y[:, None])[held].sum(axis=0)
         for held in (train & (inner == fold) for fold in range(FOLDS))
     )
-    return pls_predictions(X, y, train, size)[:, np.nanargmin(errors)]
+    return np.nanmin(errors), pls_predictions(X, y, train, size)[:, np.nanargmin(errors)]
 
 
 def spoilt(y: np.ndarray, train: np.ndarray, seed: int) -> np.ndarray:

@@ -35,8 +35,9 @@ class Stacking:
     growth_margin: float = 2.0
     # No held-out error counts as more than this many expected ones when members are compared.
     longest_error: float = 8.0
-    # The rows are weighed this often at most, and no more once no weight moves by this much.
-    most_rounds: int = 4
+    # The ridges are fitted up to this often before the other MM-Lassos, and as often after them,
+    # but no more once no row's weight moves by this much.
+    most_rounds: int = 2
     settled: float = 0.25
     # A row is flagged whatever its error if its leverage is this many times the median.
     wild: float = 10.0

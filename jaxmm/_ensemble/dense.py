@@ -16,7 +16,6 @@ from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.krylov import FoldsByColumn, FoldsByRow
 from jaxmm._ensemble.members import Members, Samples, Trust
 
-NAMES = "ridge", "band_ridge"
 _LEAST_SPREAD = 1e-3  # over the mean; a column below it is not blown up to the size of the others
 
 
@@ -30,7 +29,7 @@ class _Ridge(NamedTuple):
 
 
 def fit_ridges(samples: Samples, trust: Trust) -> Members:
-    """Those of `NAMES` for the first pretreatment, then for the second, and so on."""
+    """A pair for the first pretreatment, then for the second, and so on."""
     choices = jnp.arange(len(samples.spectra), dtype=jnp.int32)
     pairs = over_batch(lambda x: _fit_pair(x[0], x[1], samples, trust), (samples.spectra, choices))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pairs)

@@ -14,7 +14,16 @@ from jaxmm._engine import driver
 from jaxmm._engine.report.derivatives import refuse_derivative
 from jaxmm._ensemble import dense, sparse
 from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.members import FAR, Members, Samples, Trust, joined
+from jaxmm._ensemble.members import (
+    FAR,
+    UNFITTED,
+    Members,
+    Samples,
+    Trust,
+    inflations,
+    roster,
+    with_members,
+)
 from jaxmm._ensemble.report import report
 from jaxmm._ensemble.screening import pretreat, screen
 from jaxmm._ensemble.shares import find_shares
@@ -27,7 +36,8 @@ from jaxmm._records.status import Status
 class Progress(NamedTuple):
     samples: Samples
     members: Members
-    trust: Trust
+    used: Trust  # by the ridges
+    latest: Trust  # by the errors of all members so far
 
 
 def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
@@ -54,49 +64,54 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
     # An exact fit may only have found that most of y is one value, so it rejects no row yet.
     errors = jnp.where(pilot.status == int(Status.EXACT_FIT), 0, member.errors)
     trust = weigh_rows(errors, member.inflation, samples, arguments.controls)
-    return Progress(samples, jax.tree.map(lambda x: x[None], member), trust)
+    count = len(roster(plan).names)
+    members = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), member)
+    status = jnp.full(count, UNFITTED, jnp.int32).at[0].set(member.status)
+    return Progress(samples, members._replace(status=status), trust, trust)
 
 
-def add_ridges(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
-    """Fit the ridges, and weigh the rows by the errors of the stack, in turn."""
-    samples, pilot, trust = progress
+def fit_ridges(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
+    """Fit the ridges and weigh the rows in turn, until the weights have settled."""
+    samples, ridges = progress.samples, roster(plan).ridges
 
     def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, _, trust, turn = state
-        ridges = dense.fit_ridges(samples, trust)
-        members = joined(pilot._replace(inflation=ridges.inflation[:1]), ridges)
-        shares = find_shares(members, samples, trust)[0]
-        errors, inflation = dot(shares, members.errors), dot(shares, members.inflation)
-        return members, trust, weigh_rows(errors, inflation, samples, arguments.controls), turn + 1
+        members, _, trust, turn = state
+        members = with_members(members, ridges, dense.fit_ridges(samples, trust))
+        return members, trust, _judge(plan, arguments, samples, members, trust), turn + 1
 
     def is_moving(state: tuple[Any, ...]) -> Array:
-        _, old, new, turn = state
+        members, old, new, turn = state
         moved = jnp.max(jnp.abs(new.weights - old.weights)) > STACKING.settled
-        return (turn == 0) | (moved & (turn < STACKING.most_rounds))
+        return (turn < STACKING.most_rounds) & (moved | (members.status[ridges][0] == UNFITTED))
 
-    count = 1 + len(dense.NAMES) * len(plan.pretreatments)
-    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), pilot)
-    members, _, trust, _ = lax.while_loop(is_moving, refit, (blank, trust, trust, jnp.int32(0)))
-    return Progress(samples, members, trust)
+    *found, _ = lax.while_loop(is_moving, refit, (*progress[1:], jnp.int32(0)))
+    return Progress(samples, *found)
 
 
-def add_lassos(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
-    if not sparse.count_lassos(plan):
+def fit_lassos(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
+    """Add the other MM-Lassos. They can reject a bad row that the ridges have let in."""
+    (samples, members, used, latest), lassos = progress, roster(plan).lassos
+    if lassos.start == lassos.stop:
         return progress
-    samples, members, trust = progress
-    ridges = jax.tree.map(lambda x: x[1:], members)
-    lassos = sparse.fit_lassos(plan, arguments, samples, trust, ridges)
-    return Progress(samples, joined(members, lassos), trust)
+    found = sparse.fit_lassos(plan, arguments, samples, members, latest)
+    members = with_members(members, lassos, found)
+    return Progress(samples, members, used, _judge(plan, arguments, samples, members, latest))
 
 
 def finish(plan: Plan, arguments: Arguments, progress: Progress) -> Ensemble:
-    names = (sparse.NAME, *dense.NAMES * len(plan.pretreatments))
-    names += (sparse.NAME,) * sparse.count_lassos(plan)
-    return report(plan.pretreatments, names, plan.settings, arguments, *progress)
+    return report(plan, arguments, progress.samples, progress.members, progress.used)
+
+
+def _judge(
+    plan: Plan, arguments: Arguments, samples: Samples, members: Members, trust: Trust
+) -> Trust:
+    shares = find_shares(members, samples, trust)[0]
+    errors, inflation = dot(shares, members.errors), dot(shares, inflations(plan, members))
+    return weigh_rows(errors, inflation, samples, arguments.controls)
 
 
 # Each takes the result of the one before. An eager call runs them singly, and shows its progress.
-STAGES: tuple[Callable[[Plan, Arguments, Any], Any], ...] = begin, add_ridges, add_lassos, finish
+STAGES: tuple[Callable[..., Any], ...] = begin, fit_ridges, fit_lassos, fit_ridges, finish
 
 
 def ensemble(plan: Plan, arguments: Arguments) -> Ensemble:

@@ -7,12 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxmm._core.arrays import counted
+from jaxmm._core.arrays import counted, pick
 from jaxmm._core.shapes import ByRow, Integer, RowMask, Scalar
 from jaxmm._engine.standardize.data import Standardized
+from jaxmm._ensemble.constants import STACKING
+from jaxmm._records.ensemble import Plan
+from jaxmm._records.status import Status
 
-# A standardised y this large is an outlier to any member, and its squares can still be added up.
-FAR = 1e9
+# A standardised y this large is an outlier to any member, and its error still shows the prediction.
+FAR = 1e6
+# The status of a member whose turn has not come. As with any fault, it gets no share.
+UNFITTED = int(Status.TOO_FEW_ROWS)
 
 
 class Members(NamedTuple):
@@ -30,8 +35,30 @@ class Members(NamedTuple):
     n_iter: Int[Array, "*members"]
 
 
-def joined(*parts: Members) -> Members:
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+class Roster(NamedTuple):
+    """An MM-Lasso on the first pretreatment, two ridges on each, and then more MM-Lassos."""
+
+    names: tuple[str, ...]
+    ridges: slice
+    lassos: slice
+
+
+def roster(plan: Plan) -> Roster:
+    count = len(plan.pretreatments)
+    dense = ("mm_lasso", *("ridge", "band_ridge") * count)
+    names = dense + ("mm_lasso",) * min(STACKING.n_lassos, count - 1)
+    return Roster(names, slice(1, len(dense)), slice(len(dense), len(names)))
+
+
+def with_members(members: Members, places: slice, new: Members) -> Members:
+    return jax.tree.map(lambda x, part: x.at[places].set(part), members, new)
+
+
+def inflations(plan: Plan, members: Members) -> Float[Array, "members n"]:
+    """An MM-Lasso has no leverages of its own, and takes those of its pretreatment's ridge."""
+    is_lasso = jnp.array([name == "mm_lasso" for name in roster(plan).names])
+    plain = members.inflation[roster(plan).ridges][::2]
+    return jnp.where(is_lasso[:, None], pick(plain, members.choice), members.inflation)
 
 
 class Samples(NamedTuple):

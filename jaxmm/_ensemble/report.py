@@ -7,32 +7,28 @@ from jax import Array
 from jaxmm._core import scales
 from jaxmm._core.arrays import divide, dot, indicator, pick, total
 from jaxmm._core.partitions import positions
-from jaxmm._core.shapes import ByRow, Integer, RowMask
-from jaxmm._engine.problem.flags import flag
+from jaxmm._core.shapes import ByRow, Flag, Integer, RowMask
+from jaxmm._engine.problem.flags import first_status, flag
 from jaxmm._engine.report.constants import REPORTING
 from jaxmm._engine.report.domain import measure_domain
 from jaxmm._engine.report.estimate import void_if_faulty
 from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.select.doubts import is_weak
 from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.members import FAR, Members, Samples, Trust
+from jaxmm._ensemble.members import FAR, Members, Samples, Trust, inflations, roster
 from jaxmm._ensemble.shares import find_shares
 from jaxmm._ensemble.trust import expected_errors, relative
 from jaxmm._records.doubts import Doubt
-from jaxmm._records.ensemble import Ensemble, member_fits
+from jaxmm._records.ensemble import Ensemble, Plan, member_fits
 from jaxmm._records.estimate import Anchor, Estimate, Path
-from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Arguments, Controls, Settings
 from jaxmm._records.status import Status
 
-_OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
 _MOST_EXCUSED = 2.0  # times the usual error, by a row's leverage, before it is flagged
 
 
 def report(
-    pretreatments: tuple[Pretreatment, ...],
-    estimators: tuple[str, ...],
-    settings: Settings,
+    plan: Plan,
     arguments: Arguments,
     samples: Samples,
     members: Members,
@@ -42,19 +38,22 @@ def report(
     shares, unit = by_fold[0], samples.first.units.y_scale
     # A row is predicted with the shares that the other folds chose, so that they flatter nothing.
     errors = jnp.sum(jnp.where(samples.held_out, dot(by_fold, members.errors), 0), axis=0)
-    good = _good_rows(errors, dot(shares, members.inflation), samples, arguments.controls)
+    inflation = inflations(plan, members)
+    good = _good_rows(errors, dot(shares, inflation), samples, arguments.controls)
     fits = _as_fits(members, good, arguments, samples)
     residuals = _finite(dot(shares, fits.residuals))
-    used = jnp.where(shares > 0, members.status, 0)
+    scale = _rms(errors, good, samples)
+    # SNV may have tamed a spectrum that is wild in the first pretreatment, where the domain lies.
+    ordinary = good & (relative(inflation[0], samples) < STACKING.wild)
     result = Ensemble(
-        scale=_rms(errors, good, samples) * unit,
+        scale=scale * unit,
         residuals=residuals,
         held_out_residuals=_in_units_of_y(errors, residuals, samples),
         weights=trust.weights,
         outliers=arguments.mask & ~good,
         mask=arguments.mask,
-        status=jnp.where(jnp.all(jnp.isfinite(fits.intercept)), jnp.max(used), _OUT_OF_RANGE),
-        doubts=_doubts(errors, good, settings, arguments, samples),
+        status=_status(fits, shares, scale <= samples.first.problem.floor),
+        doubts=_doubts(errors, good, plan.settings, arguments, samples),
         sample_weight=None
         if arguments.sample_weight is None
         else jnp.where(arguments.mask, arguments.sample_weight, 0),
@@ -62,10 +61,10 @@ def report(
         shares=shares,
         choices=members.choice,
         fits=fits,
-        domain=measure_domain(samples.first, good, samples.centres[0]),
+        domain=measure_domain(samples.first, ordinary, samples.centres[0]),
         least_spread=samples.least_spread,
-        pretreatments=pretreatments,
-        estimators=estimators,
+        pretreatments=plan.pretreatments,
+        estimators=roster(plan).names,
     )
     return void_if_faulty(result, samples.fault)
 
@@ -135,6 +134,15 @@ def _importance(members: Members, shares: Array, good: RowMask, samples: Samples
     # Each member's terms have the sum 1, or those that cancel most would count most.
     importance = dot(shares, divide(terms, total(terms)))
     return divide(importance, total(importance))
+
+
+def _status(fits: Estimate, shares: Array, exact: Flag) -> Integer:
+    unfinished = Status.NOT_CONVERGED, Status.SEARCH_NOT_CONVERGED
+    return first_status(
+        (~jnp.all(jnp.isfinite(fits.intercept)), Status.OUT_OF_RANGE),
+        (exact, Status.EXACT_FIT),
+        *((jnp.any((shares > 0) & (fits.status == int(code))), code) for code in unfinished),
+    )
 
 
 def _doubts(

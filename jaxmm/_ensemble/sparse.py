@@ -9,26 +9,20 @@ from jaxmm._core.batching import over_batch
 from jaxmm._core.shapes import ByColumn, Integer
 from jaxmm._engine import driver
 from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.members import FAR, Members, Samples, Trust
+from jaxmm._ensemble.members import FAR, Members, Samples, Trust, roster
 from jaxmm._records.centred import Centred
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.request import Arguments
 from jaxmm._records.status import Status
 
-NAME = "mm_lasso"
-
-
-def count_lassos(plan: Plan) -> int:
-    """Besides that of the first pretreatment."""
-    return min(STACKING.n_lassos, len(plan.pretreatments) - 1)
-
 
 def fit_lassos(
-    plan: Plan, arguments: Arguments, samples: Samples, trust: Trust, ridges: Members
+    plan: Plan, arguments: Arguments, samples: Samples, members: Members, trust: Trust
 ) -> Members:
     """MM-Lassos on the rows that are kept, for the pretreatments whose ridges do best."""
-    losses = dot(jnp.square(ridges.errors), trust.votes).reshape(len(plan.pretreatments), -1)
+    names, ridges, lassos = roster(plan)
+    losses = dot(jnp.square(members.errors[ridges]), trust.votes).reshape(-1, 2)
     ranking = jnp.argsort(jnp.min(losses[1:], axis=1)).astype(jnp.int32)
     channels = _thinned(plan, samples.spectra.shape[-1])
     kept = samples.usable & (trust.weights > 0.5)
@@ -46,10 +40,9 @@ def fit_lassos(
         # No fold trained on a row that was left out, so its residual is a held-out one.
         missed = jnp.where(samples.usable, samples.y - member.level - dot(spectra, coef), 0)
         errors = jnp.where(kept, member.errors, missed)
-        inflation = pick(ridges.inflation, choice * losses.shape[1])
-        return member._replace(coef=coef, column_scales=scales, errors=errors, inflation=inflation)
+        return member._replace(coef=coef, column_scales=scales, errors=errors)
 
-    return over_batch(fit_one, 1 + ranking[: count_lassos(plan)])
+    return over_batch(fit_one, 1 + ranking[: len(names[lassos])])
 
 
 def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples) -> Members:

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 
 from jaxmm._core import rho, scales
 from jaxmm._core.arrays import divide, total
-from jaxmm._core.quantiles import low_median
+from jaxmm._core.quantiles import count, kth_smallest, low_median
 from jaxmm._core.shapes import ByRow
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import Samples, Trust
 from jaxmm._records.request import Controls
+
+_FEW = 5
 
 
 def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> Trust:
@@ -24,7 +26,9 @@ def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Cont
     # But one such sample must not decide which members are best.
     longest = STACKING.longest_error * expected
     bounded = jnp.square(longest / jnp.maximum(jnp.abs(errors), longest))
-    return Trust(weights, weights * bounded * samples.counts)
+    return Trust(
+        weights, jnp.where(inflation < STACKING.wild, weights * bounded, 0) * samples.counts
+    )
 
 
 def relative(inflation: ByRow, samples: Samples) -> ByRow:
@@ -45,7 +49,9 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     )
     product = jnp.maximum(y * (y - errors), 0)
     reach = jnp.where(product > 0, jnp.minimum(jnp.abs(y), jnp.abs(y - errors)), 0)
-    emphasis = counts * jnp.square(divide(reach, jnp.max(reach, keepdims=True)))
+    # The farthest few count alike, or one of them could excuse every other row.
+    far = -kth_smallest(-reach, samples.usable, jnp.minimum(_FEW, count(samples.usable)) - 1)
+    emphasis = counts * jnp.square(jnp.minimum(divide(reach, far), 1))
     chance = 2 * divide(jnp.sqrt(total(jnp.square(emphasis))), total(emphasis))
     outer = low_median(sizes, emphasis) / scales.NORMAL_QUARTILE
     excess = jnp.sqrt(jnp.maximum(outer**2 - (scale * (1 + chance)) ** 2, 0))
