@@ -94,7 +94,8 @@ def test_relative_links(page):
 
 def test_reference_names_every_public_name():
     names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__, *jaxmm.Doubt.__members__]
-    for cls in (jaxmm.Fit, jaxmm.Options, jaxmm.Stability, jaxmm.CleanedCells):
+    classes = jaxmm.Fit, jaxmm.Options, jaxmm.Stability, jaxmm.CleanedCells
+    for cls in (*classes, jaxmm.Calibration, jaxmm.Pretreatment):
         names += [field.name for field in dataclasses.fields(cls)]
         names += [name for name in vars(cls) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(=]", API)] == []
@@ -104,7 +105,7 @@ def test_reference_gives_every_default():
     callables = [f for f in PUBLIC.values() if inspect.isfunction(f)]
     defaults = {
         f"{name}={parameter.default!r}"
-        for f in (*callables, jaxmm.Options, jaxmm.Fit.confidence_intervals)
+        for f in (*callables, jaxmm.Options, jaxmm.Pretreatment, jaxmm.Fit.confidence_intervals)
         for name, parameter in inspect.signature(f).parameters.items()
         if parameter.default is not parameter.empty
     }
@@ -113,7 +114,7 @@ def test_reference_gives_every_default():
 
 
 def test_reference_has_the_docstrings_formulas_and_the_status_values():
-    regressors = [cls for cls in PUBLIC.values() if hasattr(cls, "_function")]
+    regressors = [cls for cls in PUBLIC.values() if hasattr(cls, "fit_intercept")]
     for estimator in (regressor._function for regressor in regressors):
         formula = estimator.__doc__.splitlines()[0].partition("minimise ")[2]
         formula = formula.removesuffix(".").partition(", where")[0]

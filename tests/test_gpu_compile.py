@@ -30,6 +30,7 @@ CASES = [
     ("s_ridge", WIDE),
     ("sparse_lts", TALL),
     ("mm_regression", TALL),
+    ("calibrate", WIDE),
 ]
 every_kind = pytest.mark.parametrize(("name_of_fit", "shape"), CASES)
 

@@ -196,8 +196,8 @@ def test_an_array_that_a_later_release_adds_is_passed_over(fit, path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, {"version": 3, "fit": "laid out anew"})
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade jaxmm"):
+    rewrite(path, {"version": 4, "fit": "laid out anew"})
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade jaxmm"):
         jaxmm.load(path)
 
 

@@ -28,6 +28,7 @@ CALLS = [
     ("s_ridge", {}, {}),
     ("sparse_lts", {}, {}),
     ("mm_regression", {}, {}),
+    ("calibrate", {"sample_weight": [1.0] * N}, {}, (N, 70)),
 ]
 
 
@@ -43,7 +44,9 @@ def trace(calls):
     import jax
     import jaxtyping
 
-    with jaxtyping.install_import_hook(["jaxmm._core", "jaxmm._engine"], "__main__.checked"):
+    with jaxtyping.install_import_hook(
+        ["jaxmm._core", "jaxmm._engine", "jaxmm._ensemble"], "__main__.checked"
+    ):
         import jaxmm
         from jaxmm._core import partitions
 

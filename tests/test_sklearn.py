@@ -45,7 +45,7 @@ from jaxmm.sklearn._scorer import tau_error
 from tests.test_many_support import screen
 
 CLASSES = [getattr(jaxmm.sklearn, name) for name in jaxmm.sklearn.__all__ if name[0].isupper()]
-REGRESSORS = [cls for cls in CLASSES if cls is not jaxmm.sklearn.CellCleaner]
+REGRESSORS = [cls for cls in CLASSES if issubclass(cls, Regressor)]
 # The other classes add only keywords, and checking them all takes some twenty compilations.
 CHECKED = REGRESSORS if os.environ.get("JAXMM_CHECK_ALL") else [MMLasso, AdaptiveMMLasso]
 N_OUTLIERS = 6
@@ -73,6 +73,13 @@ def model():
     [regressor() for regressor in CHECKED], expected_failed_checks=lambda _: CANNOT_HOLD
 )
 def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.way("never")
+@pytest.mark.filterwarnings("ignore::jaxmm.FitWarning")
+@parametrize_with_checks([jaxmm.sklearn.Calibrator()], expected_failed_checks=lambda _: CANNOT_HOLD)
+def test_check_calibrator(estimator, check):
     check(estimator)
 
 

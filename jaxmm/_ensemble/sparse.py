@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmm._core.arrays import dot, pick
-from jaxmm._core.batching import over_batch
 from jaxmm._core.shapes import ByColumn, Integer
 from jaxmm._engine import driver
 from jaxmm._ensemble.constants import STACKING
@@ -42,7 +41,7 @@ def fit_lassos(
         errors = jnp.where(kept, member.errors, missed)
         return member._replace(coef=coef, column_scales=scales, errors=errors)
 
-    return over_batch(fit_one, 1 + ranking[: len(names[lassos])])
+    return lax.map(fit_one, 1 + ranking[: len(names[lassos])])
 
 
 def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples) -> Members:

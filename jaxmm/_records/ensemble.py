@@ -12,6 +12,7 @@ from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Settings
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The static arguments. A new value needs a new program."""

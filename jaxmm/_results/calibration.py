@@ -48,7 +48,10 @@ class Calibration(Ensemble):
         domain, least_spread: what `outside` computes from; not for direct use.
     """
 
-    estimator = "calibrate"
+    @property
+    def estimator(self) -> str:
+        """The name of the function that made it, as in a `Fit`."""
+        return "calibrate"
 
     @property
     def members(self) -> tuple[Member, ...]:

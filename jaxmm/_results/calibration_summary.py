@@ -66,6 +66,8 @@ def find_bands(importance: np.ndarray, window: int) -> list[slice]:
         peak = heights.argmax()
         ends = np.flatnonzero(~free | (smooth < smooth[peak] / 2) | (window == 1))
         start = ends[ends < peak].max(initial=-1) + 1
-        bands.append(slice(start, ends[ends > peak].min(initial=len(smooth))))
-        free[bands[-1]] = False
+        band = slice(start, ends[ends > peak].min(initial=len(smooth)))
+        free[band] = False
+        is_flank = window > 1 and smooth[max(peak - 1, 0) : peak + 2].max() > smooth[peak]
+        bands += [band] * (not is_flank)
     return sorted(bands, key=lambda band: -importance[band].sum())

@@ -118,9 +118,8 @@ def stepwise_starts(
         now, young = state.step + 1, state.step < state.birth + STARTING.steps_on_subset
         progress = young | (scale < STARTING.progress * state.mark)
         anew = ~inclusive & ((~progress & (now >= state.deadline)) | ~jnp.isfinite(scale))
-        drawn = ordinary & (
-            hashing.uniforms(rank, now * n_restarts + restart) < subset_share(equation.breakdown)
-        )
+        draws = hashing.uniforms(rank, now * n_restarts + restart).astype(scale.dtype)
+        drawn = ordinary & (draws < subset_share(equation.breakdown))
         t = jnp.where(rows, jnp.abs(fit.left_out) / scale, jnp.inf)
         weights = jnp.where(young, state.weights, rho.weight(t, STARTING.stepwise_constant))
         weights = jnp.where(inclusive, rho.huber_weight(t), weights)

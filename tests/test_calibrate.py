@@ -1,0 +1,395 @@
+"""`calibrate` and its result. Nearly all data here has one shape, so that it shares its programs."""
+
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from samples import linear, quietly, scans
+
+import jaxmm
+from benchmarks.accuracy import calibration as benchmark
+from benchmarks.accuracy.real_sets import outer_rmse
+from jaxmm import Doubt, FitWarning, Options, Pretreatment, Status
+from jaxmm._programs import notice, progress
+from jaxmm.sklearn import Calibrator
+
+pytestmark = [pytest.mark.way("never"), pytest.mark.filterwarnings("error")]
+
+N, P, NOISE = 64, 120, 0.1
+X, Y = scans()
+NEW, TRUTH = scans(1000, seed=99)
+AXIS = 1100 + 2 * np.arange(P)
+
+
+def rmse(model, X=NEW, y=TRUTH):
+    return np.sqrt(np.mean((model.predict(X) - y) ** 2))
+
+
+def flagged(model):
+    return set(np.flatnonzero(model.outliers))
+
+
+def assert_same(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jax.device_get(jaxmm.calibrate(X, Y, options=Options(compile=False)))
+
+
+def test_it_finds_the_pretreatment_that_scatter_calls_for(model):
+    assert rmse(model) < 1.25 * NOISE < rmse(quietly(jaxmm.mm_lasso, X, Y)) / 3
+    assert sum(m.share for m in model.members if m.pretreatment.snv) > 0.9
+    assert (model.status, model.doubts) == (Status.SUCCESS, 0)
+
+
+def test_the_prediction_is_the_weighted_mean_of_the_members(model):
+    shares = [member.share for member in model.members]
+    assert shares == sorted(shares, reverse=True) and min(shares) > 0
+    assert sum(shares) == pytest.approx(1)
+    expected = sum(m.share * m.fit.predict(m.pretreatment.apply(X)) for m in model.members)
+    np.testing.assert_allclose(model.predict(X), expected, atol=1e-5)
+    np.testing.assert_allclose(model.residuals, Y - expected, atol=1e-3)
+    assert set(model.estimators) == {"mm_lasso", "ridge", "band_ridge"}
+    assert all(m.fit.summary().startswith(m.fit.estimator) for m in model.members)
+
+
+def test_a_pretreatment_without_a_share_is_not_computed(model, monkeypatch):
+    applied, apply = [], Pretreatment.apply
+    monkeypatch.setattr(Pretreatment, "apply", lambda *a: applied.append(a[0]) or apply(*a))
+    model.predict(NEW)
+    assert set(applied) == {member.pretreatment for member in model.members}
+    assert len(applied) == len(set(applied)) < len(model.pretreatments)
+
+
+def test_jax_arrays_and_single_spectra_get_the_same_answers(model):
+    rows = np.vstack([NEW[:7], NEW[7] + np.sin(AXIS)])
+    for method in (model.predict, model.prediction_intervals, model.outside):
+        found = method(jnp.asarray(rows))
+        assert isinstance(found, jax.Array)
+        np.testing.assert_allclose(found, method(rows), rtol=1e-3)
+        np.testing.assert_allclose(method(rows[0]), method(rows)[0])
+    assert model.outside(rows).tolist() == [False] * 7 + [True]
+
+
+def test_the_error_figure_and_the_intervals_are_honest():
+    ratios, covered = [], []
+    for seed in range(8):
+        model = quietly(jaxmm.calibrate, *scans(seed=seed))
+        low, high = model.prediction_intervals(NEW, 0.9).T
+        ratios.append(np.sqrt(np.mean(np.square(model.held_out_residuals))) / rmse(model))
+        covered.append(np.mean((low <= TRUTH) & (high >= TRUTH)))
+    assert 0.92 < np.mean(ratios) < 1.08 and 0.87 < np.mean(covered) < 0.93
+
+
+def test_choosing_among_many_members_finds_no_signal_in_noise():
+    noises = np.random.default_rng(0).standard_normal((6, N))
+    models = [quietly(jaxmm.calibrate, X, y) for y in noises]
+    errors = np.array([model.held_out_residuals for model in models])
+    assert errors.std() > noises.std(axis=1).mean()
+    assert sum(bool(model.doubts & Doubt.WEAK_FIT) for model in models) >= 5
+
+
+@pytest.mark.parametrize("count", [6, 19])
+def test_wrong_reference_values_are_flagged_and_cost_little(count):
+    X, y = scans(seed=11)
+    y[:count] += np.random.default_rng(0).uniform(2, 5, count) * y.std()
+    model = quietly(jaxmm.calibrate, X, y)
+    assert flagged(model) == set(range(count)) and not np.asarray(model.weights)[:count].any()
+    assert rmse(model) < 1.4 * NOISE and model.scale < 1.4 * NOISE
+    assert np.ptp(model.prediction_intervals(NEW[0], 0.9)) < 6 * NOISE
+    assert bool(model.doubts & Doubt.MANY_OUTLIERS) == (count > N / 4)
+
+
+def test_absurd_reference_values_are_flagged_with_their_true_residuals():
+    y = np.concatenate([[1e30, -9999], Y[2:]])
+    model = jaxmm.calibrate(X, y)
+    assert flagged(model) >= {0, 1} and rmse(model) < 1.3 * NOISE
+    np.testing.assert_allclose(np.asarray(model.held_out_residuals)[:2], y[:2], rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", [20, 21, 22])
+def test_valid_rows_at_the_end_of_a_skewed_response_stay_in(seed):
+    X, y = scans(seed=seed, skewed=True)
+    model, largest = jaxmm.calibrate(X, y), np.argsort(y)[-5:]
+    assert np.asarray(model.weights)[largest].min() > 0.5 and not flagged(model) & set(largest)
+
+
+WILD = {
+    "spike": lambda x: x + 500 * (np.arange(P) == 40),
+    "sentinel": lambda x: np.where(np.arange(P) == 40, 1e30, x),
+    "reversed": lambda x: x[::-1],
+    "noise alone": lambda x: np.random.default_rng(0).normal(0.3, 0.2, P),
+}
+
+
+@pytest.mark.parametrize("kind", WILD)
+def test_a_wild_spectrum_is_flagged_and_does_no_harm(kind):
+    X, y = scans(seed=12)
+    X[3] = WILD[kind](X[3])
+    model = jaxmm.calibrate(X, y)
+    assert 3 in flagged(model) and rmse(model) < 1.3 * NOISE
+    assert model.outside(WILD[kind](NEW[0])) and model.outside(NEW).mean() < 0.02
+
+
+@pytest.mark.parametrize(("level", "noise"), [(0, 0), (8, 0), (0.3, 1e-3)])
+def test_dead_scans_are_flagged_and_later_ones_are_outside(level, noise):
+    dead = level + noise * np.random.default_rng(0).standard_normal((6, P))
+    model = jaxmm.calibrate(np.vstack([dead[:3], X[3:]]), Y)
+    without = jaxmm.calibrate(X, Y, mask=np.arange(N) >= 3)
+    assert flagged(model) == flagged(without) | {0, 1, 2}
+    np.testing.assert_allclose(model.predict(NEW), without.predict(NEW), atol=NOISE / 10)
+    assert model.outside(dead[3:]).all()
+    with pytest.warns(FitWarning, match="Row 1 of X is a dead scan"):
+        assert np.isfinite(model.predict([NEW[0], dead[3]])).all()
+
+
+def test_columns_that_are_no_spectrum_are_fitted_as_they_are():
+    (X, y, _), (new, truth, _) = linear((N, P), outliers=6), linear((1000, P), seed=1)
+    X[10], y[10] = 0, 1  # a flat row of a table is no dead scan
+    model = jaxmm.calibrate(X, y)
+    assert rmse(model, new, truth) < 1.05 * rmse(jaxmm.mm_lasso(X, y), new, truth)
+    assert sum(m.share for m in model.members if m.pretreatment == Pretreatment()) > 0.75
+    assert flagged(model) >= set(range(6)) and 10 not in flagged(model)
+    assert "Columns that matter most" in model.summary() and "%  x0\n" in model.summary()
+
+
+def test_a_descending_axis_other_units_and_offsets_change_nothing(model):
+    for treat, unit, offset in ((np.fliplr, 1, 0), (lambda X: 1e-9 * (X + 1e7), -1e9, 1e15)):
+        found = jaxmm.calibrate(treat(X), unit * Y + offset).predict(treat(NEW))
+        np.testing.assert_allclose((found - offset) / unit, model.predict(NEW), atol=NOISE / 5)
+
+
+def test_an_uneven_axis_is_fitted_as_well():
+    channels = np.r_[0:120:3, 120:170, 200:230]  # a change of step, and a gap
+    (X, y), (new, truth) = scans(p=240), scans(1000, 99, p=240)
+    model = jaxmm.calibrate(pd.DataFrame(X[:, channels], columns=channels), y)
+    assert rmse(model, new[:, channels], truth) < 1.4 * NOISE
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ([*AXIS[:-1], "temperature"], "Column 119 of X is named 'temperature'"),
+        (sorted(map(str, AXIS - 200)), "out of order: '900' follows '1138'"),
+    ],
+)
+def test_names_that_are_no_axis_get_a_warning(names, message):
+    frame = pd.DataFrame(X, columns=list(map(str, names)))
+    for call in (jaxmm.calibrate, Calibrator().fit):
+        with pytest.warns(UserWarning, match=message):
+            call(frame, Y)
+
+
+def test_few_channels_get_no_pretreatment_or_a_clear_error():
+    X, y, _ = linear((N, 5))
+    assert jaxmm.calibrate(X, y).pretreatments == (Pretreatment(),)
+    with pytest.raises(ValueError, match="too few for a window of 7"):
+        jaxmm.calibrate(X, y, pretreatments=[Pretreatment(derivative=1)])
+
+
+def test_given_pretreatments_are_the_only_ones():
+    own = Pretreatment(snv=True, derivative=1, window=9)
+    model = jaxmm.calibrate(X, Y, pretreatments=[own, own])
+    assert model.pretreatments == (own,) and rmse(model) < 1.4 * NOISE
+    # In the pretreated spectra, a baseline is nothing new.
+    assert model.outside(NEW + 100).mean() < 0.02
+
+
+def test_groups_keep_replicates_from_flattering_the_error():
+    rng, samples = np.random.default_rng(0), np.arange(N) // 4
+    X = rng.standard_normal((N, P))[samples] + 0.7 * rng.standard_normal((N, P))
+    y = rng.standard_normal(N)[samples] + 0.2 * rng.standard_normal(N)
+    apart = quietly(jaxmm.calibrate, X, y, folds=np.arange(N) % 5)
+    together = quietly(jaxmm.calibrate, X, y, groups=[f"sample {i}" for i in samples])
+    assert np.std(apart.held_out_residuals) < 0.7 * y.std() < np.std(together.held_out_residuals)
+
+
+def test_masked_rows_have_no_effect_and_a_call_repeats(model):
+    assert_same(jax.device_get(jaxmm.calibrate(X, Y)), model)
+    mask = np.arange(N) < 57
+    masked = jaxmm.calibrate(np.where(mask[:, None], X, np.nan), Y, mask=mask)
+    np.testing.assert_array_equal(masked.predict(NEW), jaxmm.calibrate(X[:57], Y[:57]).predict(NEW))
+    assert not np.any([np.asarray(x)[57:] for x in (masked.residuals, masked.weights)])
+
+
+def test_weights_pull_the_fit_towards_their_rows():
+    heavy = np.arange(N) % 2 == 0
+    y = Y + np.where(heavy, NOISE, -NOISE)
+    models = [jaxmm.calibrate(X, y, sample_weight=np.where(x, 4, 1)) for x in (heavy, ~heavy)]
+    shift = np.mean(models[0].predict(NEW) - models[1].predict(NEW))
+    assert shift == pytest.approx(1.2 * NOISE, rel=0.3)
+
+
+def test_only_a_truly_exact_fit_is_called_one():
+    with pytest.warns(FitWarning, match="lie exactly"):
+        assert rmse(jaxmm.calibrate(X, np.full(N, 3.0)), NEW, 3) == 0
+    mostly_zero, truth = (np.maximum(y - 6.5, 0) for y in (Y, TRUTH))
+    model = jaxmm.calibrate(X, mostly_zero)
+    assert model.status == Status.SUCCESS and rmse(model, NEW, truth) < 0.8 * truth.std()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"X": np.where(X == X[3, 7], np.nan, X)}, "NaN at row 3, column 7.*clean_cells"),
+        ({"y": Y[1:]}, "64 rows but y has 63"),
+        ({"y": np.c_[Y, Y]}, "fit_many"),
+        ({"pretreatments": "snv"}, "pretreatments must be"),
+        ({"pretreatments": []}, "pretreatments must be"),
+        ({"pretreatments": [Pretreatment(), "snv"]}, "pretreatments must be"),
+        ({"folds": 100}, "folds"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmm.calibrate(**{"X": X, "y": Y} | change)
+
+
+def test_bad_new_spectra_are_named(model):
+    gap = np.where(AXIS == 1110, np.nan, NEW[:2])
+    with pytest.raises(ValueError, match="clean_cells"):
+        model.predict(gap)
+    with pytest.raises(ValueError, match="120 columns"):
+        model.predict(NEW[:, 1:])
+    with pytest.warns(FitWarning, match="far beyond"):
+        model.predict(np.nan_to_num(gap, nan=-9999))
+    assert model.outside(gap).all() and model.predict(NEW[:0]).shape == (0,)
+
+
+def test_the_summary_names_members_bands_rows_and_doubts():
+    y = Y + 30 * (np.arange(N) % 3 == 1)
+    with pytest.warns(FitWarning, match="calibrate: Doubt.MANY_OUTLIERS"):
+        model = jaxmm.calibrate(pd.DataFrame(X, columns=AXIS), y)
+    text, first = model.summary(), model.members[0]
+    assert f"{first.share:5.1%}  {first.fit.estimator}" in text and str(first.pretreatment) in text
+    assert "Flagged rows (from 0): 1, 4, 7," in text and "MANY_OUTLIERS: Over" in text
+    overall = np.sqrt(np.mean(np.square(model.held_out_residuals)))
+    assert f"RMSECV = {overall:.4g} over all rows, {model.scale:.4g} over" in repr(model)
+    _, low, _, high = text.partition("importance:\n")[2].splitlines()[0].split()
+    assert int(low) <= AXIS[round(0.43 * P)] <= int(high)  # the band of the analyte
+    with pytest.raises(ValueError, match="Column 0 of X is '1338'"):
+        model.predict(pd.DataFrame(NEW, columns=AXIS[::-1]))
+
+
+def test_a_long_run_shows_its_stages_to_someone_who_watches(monkeypatch, capsys):
+    monkeypatch.setattr(jaxmm._estimators.calibrate, "_SECONDS_WORTH_A_BAR", 0)
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    for quiet in ("", "1"):
+        monkeypatch.setenv("JAXMM_QUIET", quiet)
+        jaxmm.calibrate(X, Y)
+        assert ("5/5" in capsys.readouterr().err) != notice.is_quiet()
+
+
+def test_a_file_holds_the_whole_model(tmp_path):
+    model = jaxmm.calibrate(pd.DataFrame(X, columns=AXIS), Y, sample_weight=np.ones(N))
+    jaxmm.save(path := tmp_path / "model.npz", model)
+    for loaded in (jaxmm.load(path), pickle.loads(pickle.dumps(model))):
+        assert_same(loaded, model)
+        assert loaded.summary() == model.summary()
+        np.testing.assert_array_equal(loaded.predict(NEW), model.predict(NEW))
+    with np.load(path, allow_pickle=False) as file:
+        arrays = dict(file)
+    assert json.loads(arrays["header"].item())["version"] == 3
+    for change in ({"choices": arrays["choices"] + 7}, {"shares": arrays["shares"][1:]}):
+        np.savez(path, **arrays | change)
+        with pytest.raises(ValueError, match="is damaged"):
+            jaxmm.load(path)
+
+
+def test_fit_many_calibrates_each_response_and_resumes(model, tmp_path):
+    responses = np.column_stack([Y, 2 * Y, np.where(Y == Y[5], np.nan, Y)])
+    with pytest.warns(FitWarning, match="calibrate: 1 of 3.*\nNONFINITE_DATA"):
+        models = jaxmm.fit_many(jaxmm.calibrate, X, responses, checkpoint=tmp_path)
+    found = models.predict(NEW)
+    np.testing.assert_allclose(found[:2], np.outer([1, 2], model.predict(NEW)), atol=NOISE / 5)
+    assert np.isnan(found[2]).all() and models.outside(NEW)[2].all()
+    np.testing.assert_allclose(models.predict(jnp.asarray(NEW)), found, atol=1e-3)
+    assert "a batch of shape (3,)" in models.summary()
+    with pytest.raises(ValueError, match="Only a single calibration"):
+        _ = models.members
+    assert jax.tree.map(lambda x: x[0], models).members[0][0] == model.members[0][0]
+
+    again = quietly(jaxmm.fit_many, jaxmm.calibrate, X, responses, checkpoint=tmp_path)
+    assert_same(again, models)
+    with pytest.raises(ValueError, match=r"another job.*pretreatments \('auto' there, none here"):
+        own = [Pretreatment()]
+        jaxmm.fit_many(jaxmm.calibrate, X, responses, checkpoint=tmp_path, pretreatments=own)
+
+
+def test_fit_many_takes_data_sets_of_unequal_length_with_groups():
+    Xs, ys, groups = [X[:, :5], X[:50, :5]], [Y, Y[:50]], [np.arange(N) // 2, np.arange(50) // 2]
+    models = quietly(jaxmm.fit_many, jaxmm.calibrate, Xs, ys, groups=groups)
+    single = quietly(jaxmm.calibrate, Xs[1], ys[1], groups=groups[1])
+    np.testing.assert_allclose(models.predict(Xs[1])[1], single.predict(Xs[1]), atol=0.01)
+    assert models.mask.sum(axis=1).tolist() == [N, 50]
+
+
+def test_stability_selection_refuses_it():
+    with pytest.raises(ValueError, match="selects no columns"):
+        jaxmm.stability_selection(jaxmm.calibrate, X, Y)
+
+
+def test_the_calibrator_is_the_function(model):
+    regressor = Calibrator().fit(X, Y)
+    assert_same(regressor.fit_, model)
+    np.testing.assert_array_equal(regressor.predict(NEW), model.predict(NEW))
+    limits = regressor.prediction_intervals(NEW, 0.8)
+    np.testing.assert_array_equal(limits, model.prediction_intervals(NEW, 0.8))
+    assert regressor.scale_ == model.scale and not regressor.doubts_
+
+
+def test_float64_and_strict_promotion(model, float64):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        wide = jaxmm.calibrate(X, Y, sample_weight=np.ones(N))
+        found = wide.prediction_intervals(jnp.asarray(NEW))
+    assert {x.dtype for x in jax.tree.leaves(wide)} == set(map(np.dtype, "di?"))
+    np.testing.assert_allclose(found, model.prediction_intervals(NEW), atol=NOISE / 2)
+
+
+def test_it_has_no_derivative():
+    with pytest.raises(NotImplementedError, match="calibrate has no derivative"):
+        jax.eval_shape(jax.grad(lambda y: jaxmm.calibrate(X[:, :5], y).scale), Y)
+
+
+@pytest.mark.slow
+def test_jit_and_vmap_agree_with_the_eager_call_and_a_fault_spoils_one_data_set(model):
+    Xs = np.float32([X, X, X])
+    Xs[1, 5, 5], Xs[2, :3] = np.nan, 0
+
+    @jax.jit
+    @jax.vmap
+    def run(X):
+        found = jaxmm.calibrate(X, Y)
+        return found, found.predict(NEW), found.outside(X)
+
+    models, predictions, outside = jax.device_get(run(Xs))
+    assert models.status.tolist() == [0, Status.NONFINITE_DATA, 0]
+    np.testing.assert_allclose(predictions[0], model.predict(NEW), atol=NOISE / 5)
+    assert np.isnan(predictions[1]).all() and models.outliers[2, :3].all() and outside[2, :3].all()
+
+
+@pytest.mark.slow
+def test_the_compiled_stages_agree_with_the_uncompiled_ones():
+    X, y, _ = linear((N, 5), outliers=6)
+    found, expected = (jaxmm.calibrate(X, y, options=Options(compile=x)) for x in (True, False))
+    np.testing.assert_allclose(found.predict(X), expected.predict(X), atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("glass", 1.0), ("tecator", 0.7), ("beer", 0.7)])
+def test_real_spectra_beat_pretreated_pls_even_when_spoilt(name, most):
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not (folder / "real").exists():
+        pytest.skip("needs ../shared/data; docs/accuracy.md names its sources")
+    data = benchmark.read_sets(folder)[name]
+    found = quietly(benchmark.measure_ours, *data)
+    unit = outer_rmse(benchmark.pretreated_pls, *data)
+    assert max(found["as it is"], found["spoilt"]) < most * unit
