@@ -73,20 +73,23 @@ def spectra(shape=WIDE, seed=0):
     return amounts @ peaks + 1e-3 * rng.standard_normal(shape), y
 
 
-def scans(n=64, seed=0, p=120, skewed=False):
+def scans(n=64, seed=0, p=120, skewed=False, absent=0):
     """Six overlapping bands under scatter and a drifting baseline. y is the amount of the third.
 
-    Its noise is 0.1, or if it is `skewed` a tenth of its size.
+    Its noise is 0.1, or if it is `skewed` a tenth of its size. In the first `absent` rows it is
+    0, with a tenth of the noise.
     """
     rng, axis = np.random.default_rng(seed), np.linspace(0, 1, p)
     bands = np.exp(-(((axis - np.linspace(0.15, 0.85, 6)[:, None]) / 0.07) ** 2))
     amounts = rng.uniform(size=(n, 6))
     if skewed:
         amounts[:, 2] = 0.1 * np.exp(1.2 * rng.standard_normal(n))
+    amounts[:absent, 2] = 0
     X = (amounts @ bands + 20 * axis**2) * rng.uniform(0.7, 1.3, (n, 1))
     X += rng.normal(1, 0.3, (n, 1)) + 2e-3 * rng.standard_normal((n, p))
     y = 10 * amounts[:, 2]
-    return X, y + (0.1 * y if skewed else 0.1) * rng.standard_normal(n)
+    noise = 0.1 * y if skewed else np.where(np.arange(n) < absent, 0.01, 0.1)
+    return X, y + noise * rng.standard_normal(n)
 
 
 def error(fit, sample):

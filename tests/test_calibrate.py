@@ -122,6 +122,22 @@ def test_valid_rows_at_the_end_of_a_skewed_response_stay_in(seed):
     assert np.asarray(model.weights)[largest].min() > 0.5 and not flagged(model) & set(largest)
 
 
+def test_a_valid_minority_stays_in_beside_a_plateau():
+    """Most samples lack the analyte, so a constant fits them far better than any model fits all."""
+    X, y = scans(seed=13, absent=40)
+    y[[5, 63]] = 12, 100 * y[63]
+    model = jaxmm.calibrate(X, y)
+    assert flagged(model) >= {5, 63}
+    assert np.asarray(model.weights)[40:63].mean() > 0.9 and rmse(model) < 3 * NOISE
+
+
+def test_outside_is_measured_from_the_right_place_when_columns_are_skewed():
+    X, y = scans(seed=14)
+    X[:10] += 1000
+    model = jaxmm.calibrate(X, y)
+    assert not model.outside(X)[10:].any()
+
+
 WILD = {
     "spike": lambda x: x + 500 * (np.arange(P) == 40),
     "sentinel": lambda x: np.where(np.arange(P) == 40, 1e30, x),
@@ -239,7 +255,7 @@ def test_only_a_truly_exact_fit_is_called_one():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"X": np.where(X == X[3, 7], np.nan, X)}, "NaN at row 3, column 7.*clean_cells"),
+        ({"X": np.where(X[3, 7] == X, np.nan, X)}, "NaN at row 3, column 7.*clean_cells"),
         ({"y": Y[1:]}, "64 rows but y has 63"),
         ({"y": np.c_[Y, Y]}, "fit_many"),
         ({"pretreatments": "snv"}, "pretreatments must be"),
@@ -305,7 +321,7 @@ def test_a_file_holds_the_whole_model(tmp_path):
 
 
 def test_fit_many_calibrates_each_response_and_resumes(model, tmp_path):
-    responses = np.column_stack([Y, 2 * Y, np.where(Y == Y[5], np.nan, Y)])
+    responses = np.column_stack([Y, 2 * Y, np.where(Y[5] == Y, np.nan, Y)])
     with pytest.warns(FitWarning, match="calibrate: 1 of 3.*\nNONFINITE_DATA"):
         models = jaxmm.fit_many(jaxmm.calibrate, X, responses, checkpoint=tmp_path)
     found = models.predict(NEW)

@@ -31,6 +31,12 @@ class Stacking:
     # A row's weight falls from 1 to 0 between these multiples of its expected error.
     trusted: float = 2.0
     rejected: float = 4.0
+    # So many rows are a pattern, and fewer may be an accident.
+    few_rows: int = 5
+    # A row returns if a fit to all rows leaves less than this share of its error,
+    readmission: float = 1 / 3
+    # after it has been fitted this often, each time with the weights that the last one left.
+    inclusive_fits: int = 3
     # Where errors grow towards an end of y, a row is allowed this many times the growth seen.
     growth_margin: float = 2.0
     # No held-out error counts as more than this many expected ones when members are compared.

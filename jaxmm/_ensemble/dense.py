@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, total
+from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, pick, total
 from jaxmm._core.batching import over_batch
-from jaxmm._core.shapes import ByRow, Cells
+from jaxmm._core.shapes import ByRow, Cells, Scalar
 from jaxmm._ensemble import krylov
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.krylov import FoldsByColumn, FoldsByRow
@@ -35,6 +35,25 @@ def fit_ridges(samples: Samples, trust: Trust) -> Members:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pairs)
 
 
+def best_plain_errors(samples: Samples, counts: ByRow) -> ByRow:
+    """The held-out errors of the best ridge on unscaled columns, with these weights."""
+    weights = jnp.where(samples.folds, counts[None], 0)
+
+    def errors_of(X: Cells) -> ByRow:
+        scalings = jnp.ones((len(weights), X.shape[1]), X.dtype)
+        return _cross_validate(_in_range(X, samples)[0], weights, scalings, samples, counts).errors
+
+    errors = over_batch(errors_of, samples.spectra)
+    return pick(errors, lax.argmin(dot(jnp.abs(errors), counts), 0, jnp.int32))
+
+
+def _in_range(X: Cells, samples: Samples) -> tuple[Cells, Scalar]:
+    """The usable rows in a unit in which no square overflows, and that unit."""
+    X = jnp.where(samples.usable[:, None], X, 0)
+    unit = jnp.maximum(jnp.max(jnp.abs(X)), jnp.finfo(X.dtype).tiny)
+    return X / unit, unit
+
+
 def _fit_pair(X: Cells, choice: Array, samples: Samples, trust: Trust) -> Members:
     """A ridge on the columns as they are, and one that learns which bands matter.
 
@@ -42,9 +61,7 @@ def _fit_pair(X: Cells, choice: Array, samples: Samples, trust: Trust) -> Member
     square of the coefficients around it, as Grandvalet's adaptive ridge (1998) does with the
     column's own. Each fold learns its scalings from its own rows.
     """
-    X = jnp.where(samples.usable[:, None], X, 0)
-    unit = jnp.maximum(jnp.max(jnp.abs(X)), jnp.finfo(X.dtype).tiny)
-    X /= unit
+    X, unit = _in_range(X, samples)
     weights = jnp.where(samples.folds, (trust.weights * samples.counts)[None], 0)
     spreads = jnp.sqrt(krylov.moments(X, jnp.where(samples.folds, trust.votes[None], 0))[1])
     spreads += _LEAST_SPREAD * jnp.mean(spreads, axis=1, keepdims=True)

@@ -24,6 +24,7 @@ from jaxmm._ensemble.members import (
     roster,
     with_members,
 )
+from jaxmm._ensemble.minority import readmit
 from jaxmm._ensemble.report import report
 from jaxmm._ensemble.screening import pretreat, screen
 from jaxmm._ensemble.shares import find_shares
@@ -50,6 +51,7 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
     usable = rows & ~data.sentinels & (fault == 0)
     values, origins = jax.tree.map(lambda *xs: jnp.stack(xs), *treated)
     means = scales.mean(values.swapaxes(1, 2), usable[None, None]).swapaxes(1, 2)
+    means = means.at[0, 0].set(data.units.x_centres)  # from which the domain is measured
     samples = Samples(
         spectra=jnp.where(arguments.mask[None, :, None], saturate(values - means), 0),
         centres=jnp.concatenate([origins, means], axis=1),
@@ -64,6 +66,7 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
     # An exact fit may only have found that most of y is one value, so it rejects no row yet.
     errors = jnp.where(pilot.status == int(Status.EXACT_FIT), 0, member.errors)
     trust = weigh_rows(errors, member.inflation, samples, arguments.controls)
+    trust = readmit(trust, errors, samples, arguments.controls)
     count = len(roster(plan).names)
     members = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), member)
     status = jnp.full(count, UNFITTED, jnp.int32).at[0].set(member.status)

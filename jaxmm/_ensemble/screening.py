@@ -8,6 +8,7 @@ from jaxmm._core import spectra
 from jaxmm._core.arrays import divide
 from jaxmm._core.quantiles import low_median
 from jaxmm._core.shapes import Cells, RowMask, Scalar
+from jaxmm._engine.standardize.constants import READING
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._records.centred import Centred
 from jaxmm._records.pretreatment import Pretreatment
@@ -32,7 +33,9 @@ def screen(arguments: Arguments) -> tuple[RowMask, Scalar]:
     """
     X, rows = arguments.X, arguments.mask
     sizes = jnp.max(jnp.abs(X.values), axis=1)
-    limit = arguments.controls.sentinel_cutoff * low_median(sizes, rows & (sizes > 0))
+    # Nearer cells may be peaks, which the MM-Lasso tells from sentinels.
+    cutoff = READING.absurd * arguments.controls.sentinel_cutoff
+    limit = cutoff * low_median(sizes, rows & (sizes > 0))
     rows &= ~((sizes > limit) & jnp.isfinite(sizes))
     if X.values.shape[1] < _FEWEST_CHANNELS:
         return rows, jnp.zeros((), sizes.dtype)

@@ -1,6 +1,8 @@
 """Which rows to trust, judged by their held-out errors."""
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from jaxmm._core import rho, scales
 from jaxmm._core.arrays import divide, total
@@ -9,8 +11,6 @@ from jaxmm._core.shapes import ByRow
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import Samples, Trust
 from jaxmm._records.request import Controls
-
-_FEW = 5
 
 
 def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> Trust:
@@ -24,11 +24,21 @@ def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Cont
     excess = jnp.maximum(jnp.abs(errors) / inflation / expected - STACKING.trusted, 0)
     weights = jnp.where(samples.usable, rho.weight(excess, STACKING.rejected - STACKING.trusted), 0)
     # But one such sample must not decide which members are best.
-    longest = STACKING.longest_error * expected
-    bounded = jnp.square(longest / jnp.maximum(jnp.abs(errors), longest))
+    bounded = bounding(errors, STACKING.longest_error * expected)
     return Trust(
         weights, jnp.where(inflation < STACKING.wild, weights * bounded, 0) * samples.counts
     )
+
+
+def bounding(errors: ByRow, limit: Array) -> ByRow:
+    """The weights under which no squared error exceeds that of `limit`. None of them is 0."""
+    return jnp.square(limit / jnp.maximum(jnp.abs(errors), limit))
+
+
+def few_reach(sizes: ByRow, samples: Samples) -> Float[Array, "1"]:
+    """The size that only a few rows reach."""
+    rank = jnp.minimum(STACKING.few_rows, count(samples.usable)) - 1
+    return -kth_smallest(-sizes, samples.usable, rank)
 
 
 def relative(inflation: ByRow, samples: Samples) -> ByRow:
@@ -50,7 +60,7 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     product = jnp.maximum(y * (y - errors), 0)
     reach = jnp.where(product > 0, jnp.minimum(jnp.abs(y), jnp.abs(y - errors)), 0)
     # The farthest few count alike, or one of them could excuse every other row.
-    far = -kth_smallest(-reach, samples.usable, jnp.minimum(_FEW, count(samples.usable)) - 1)
+    far = few_reach(reach, samples)
     emphasis = counts * jnp.square(jnp.minimum(divide(reach, far), 1))
     chance = 2 * divide(jnp.sqrt(total(jnp.square(emphasis))), total(emphasis))
     outer = low_median(sizes, emphasis) / scales.NORMAL_QUARTILE

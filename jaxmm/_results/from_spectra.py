@@ -18,7 +18,7 @@ from jaxmm._records.domain import is_outside
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning
-from jaxmm._results import predicting
+from jaxmm._results import intervals, predicting
 
 
 def predict(model: Ensemble, X: Any) -> Any:
@@ -82,14 +82,12 @@ def _predictions(xp: Any, model: Ensemble, X: Any) -> Any:
     fits, shares = model.fits, model.shares
     levels = fits.anchor.y
     result = xp.sum(shares * levels[..., 2], axis=-1, keepdims=True) + xp.zeros_like(X[..., 0])
-    for k, pretreatment in enumerate(model.pretreatments):
+    for k in range(len(model.pretreatments)):
         own = xp.where(model.choices == k, shares, 0)
-        # The MM-Lasso of the first pretreatment is followed by two ridges for each.
-        anchor = fits.anchor.x[..., 1 + 2 * k, :, :]
 
-        def add(result: Any, own: Any = own, step: Any = pretreatment, anchor: Any = anchor) -> Any:
+        def add(result: Any, k: int = k, own: Any = own) -> Any:
             coef = xp.sum(own[..., None] * fits.coef, axis=-2)
-            return result + (_less(xp, step.apply(X), anchor) @ coef[..., None])[..., 0]
+            return result + (_pretreated(xp, model, X, k) @ coef[..., None])[..., 0]
 
         if xp is jnp:
             result = lax.cond(jnp.any(own > 0), add, lambda result: result, result)
@@ -98,18 +96,24 @@ def _predictions(xp: Any, model: Ensemble, X: Any) -> Any:
     return result + levels[..., 0, 1:2] + levels[..., 0, :1]
 
 
-def _less(xp: Any, X: Any, anchor: Any) -> Any:
+def _pretreated(xp: Any, model: Ensemble, X: Any, k: int) -> Any:
+    """X after pretreatment `k`, less the anchor that all its members share."""
+    X, own = model.pretreatments[k].apply(X), (model.choices == k)[..., None, None]
+    anchor = xp.max(xp.where(own, model.fits.anchor.x, -xp.inf), axis=-3)
     return X - anchor.sum(axis=-2, keepdims=True) if xp is np else predicting.less(X, anchor)
 
 
 def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
-    by_row = model.held_out_residuals, model.mask, model.outliers, model.scale, model.sample_weight
-    margin, centre = predicting.margin(xp, *by_row, level), _predictions(xp, model, X)
+    errors, by_row = model.held_out_residuals, (model.mask, model.outliers, model.scale)
+    weights = predicting.error_weights(xp, errors, *by_row, model.sample_weight)
+    # The rows' weights were chosen by these errors, which flatters them a little.
+    margin = intervals.margin(xp, errors, weights, level, round_up=True)
+    centre = _predictions(xp, model, X)
     return xp.stack([centre - margin, centre + margin], axis=-1)
 
 
 def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
-    rows = _less(xp, model.pretreatments[0].apply(X), model.fits.anchor.x[..., 0, :, :])
+    rows = _pretreated(xp, model, X, 0)
     return is_outside(xp, model.domain, model.importance, rows) | _is_dead(
         xp, model.least_spread, X
     )

@@ -6,12 +6,12 @@ from typing import Any
 from jax import Array
 
 
-def margin(xp: Any, errors: Array, weights: Array, level: float) -> Array:
+def margin(xp: Any, errors: Array, weights: Array, level: float, round_up: bool = False) -> Array:
     """(..., 1): the size that a new error stays within, with probability `level`.
 
     A new row is as likely to take any rank among m others, so the error of rank i stands at the
-    level i/(m + 1). Between the ranks the sizes are interpolated. Beyond the last they grow as a
-    normal tail does.
+    level i/(m + 1). Between the ranks the sizes are interpolated, or with `round_up` the next is
+    taken, as in conformal prediction. Beyond the last they grow as a normal tail does.
     """
     used = weights > 0
     m = xp.sum(used.astype(errors.dtype), axis=-1, keepdims=True)
@@ -31,6 +31,7 @@ def margin(xp: Any, errors: Array, weights: Array, level: float) -> Array:
     largest = xp.max(sizes, axis=-1, keepdims=True)
     high = xp.min(xp.where(above, sizes, largest), axis=-1, keepdims=True)
     between = low + (high - low) * (level - low_level) / (high_level - low_level)
+    between = high if round_up else between
     stretch = NormalDist().inv_cdf((1 + level) / 2) / _normal_size(
         xp, xp.maximum(m, 1) / (xp.maximum(m, 1) + 1)
     )

@@ -189,18 +189,16 @@ def _limits(xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, noise: Any, *, l
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
-    half = margin(xp, errors, mask, outliers, scale, weights, level)
+    weights = error_weights(xp, errors, mask, outliers, scale, weights)
+    half = intervals.margin(xp, errors, weights, level)
     half, centre = half * (1 if noise is None else noise), _predictions(xp, rows, coef, y)
     return xp.stack([centre - half, centre + half], axis=-1)
 
 
-def margin(
-    xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any, level: float
-) -> Any:
-    """(..., 1): half the width of an interval, from the held-out `errors` of the good rows."""
+def error_weights(xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any) -> Any:
+    """What each of the held-out `errors` counts for in an interval; 0 for a gross outlier."""
     good = mask & (~outliers | (abs(errors) <= _TAIL * scale[..., None]))
-    weights = xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
-    return intervals.margin(xp, errors, weights, level)
+    return xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
 
 
 def _outside(xp: Any, rows: Any, domain: Domain, coef: Any) -> Any:
