@@ -1,4 +1,4 @@
-"""`calibrate` and its result. Nearly all data here has one shape, so that it shares its programs."""
+"""`calibrate` and its result. Most data here has one shape, so that it shares its programs."""
 
 import json
 import pickle

@@ -88,6 +88,8 @@ def test_the_workspace_is_linear_in_the_data(name_of_fit, shape):
     options, (n, p) = jaxmm.Options(), shape
     lanes = options.n_starts / 4 if name_of_fit == "mm_regression" else 6 * options.n_lams
     numbers = 10 * n * p + 12 * lanes * (n + p)
+    if name_of_fit == "calibrate":  # and for each pretreatment, X and each fold's directions
+        numbers += 7 * (4 * n * p + 2 * 6 * min(n, p) * (n + p))
     used = compiled(name_of_fit, shape).memory_analysis().temp_size_in_bytes
     assert used < BATCH * 4 * numbers
 

@@ -87,8 +87,8 @@ def fit_ridges(plan: Plan, arguments: Arguments, progress: Progress) -> Progress
         moved = jnp.max(jnp.abs(new.weights - old.weights)) > STACKING.settled
         return (turn < STACKING.most_rounds) & (moved | (members.status[ridges][0] == UNFITTED))
 
-    *found, _ = lax.while_loop(is_moving, refit, (*progress[1:], jnp.int32(0)))
-    return Progress(samples, *found)
+    start: tuple[Any, ...] = *progress[1:], jnp.int32(0)
+    return Progress(samples, *lax.while_loop(is_moving, refit, start)[:-1])
 
 
 def fit_lassos(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:

@@ -92,7 +92,7 @@ def _in_stages(plan: Plan, arguments: Arguments, device: Any, compile: bool | No
     """One program for each stage, so that the host can show its progress between them."""
     shape = arguments.X.values.shape
     seconds = costs.of_call(shape, plan)
-    compiled = costs.wants_compiler(compile, seconds)
+    compiled = costs.wants_compiler(compile, seconds, plan)
     # A column of zeros would be a channel to the filters.
     padded = Arguments(**padding.pad(arguments._asdict(), bucket(shape, penalised=False)))
     padded = padded._replace(key=key_from_seed(0) if arguments.key is None else arguments.key)

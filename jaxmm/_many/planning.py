@@ -30,7 +30,7 @@ def wants_compiler(job: Job, mesh: Mesh, settings: Settings | Plan | None) -> bo
     """By the whole job, and not by what a checkpoint leaves of it, so that a rerun repeats."""
     lengths, counts = np.unique(job.data.lengths, return_counts=True)
     each = [costs.of_call((n, job.data.n_columns), settings) for n in lengths.tolist()]
-    wanted = costs.wants_compiler(job.compile, float(counts @ each))
+    wanted = costs.wants_compiler(job.compile, float(counts @ each), settings)
     is_local_cpu = mesh.devices[0].platform == "cpu" and not mesh.is_multi_process
     return wanted or not (is_local_cpu and eager.is_plain([]))
 

@@ -13,20 +13,24 @@ from jaxmm._records.request import Settings
 _CHOICES = {"always": True, "never": False, "auto": None}
 # XLA takes 10 to 25 s, and then saves a third of NumPy's time on one core and most of it on many.
 _WORTH_COMPILING = 20.0
+_FITS_IN_A_CALIBRATION = 3  # by the time that they take to compile
 _A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8
 _A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7
 _A_CELL = 5e-6
 _DEFAULT_LANES = 96
 
 
-def wants_compiler(chosen: bool | None, seconds: float) -> bool:
+def wants_compiler(
+    chosen: bool | None, seconds: float, request: Settings | Plan | None = None
+) -> bool:
     """`chosen` is `Options.compile`, and `seconds` what the call would take without compiling."""
     if chosen is None:
         value = os.environ.get("JAXMM_COMPILE", "").strip().lower() or "auto"
         if value not in _CHOICES:
             raise ValueError(f"JAXMM_COMPILE must be always, never or auto, not {value!r}.")
         chosen = _CHOICES[value]
-    return seconds > _WORTH_COMPILING if chosen is None else chosen
+    worth = _WORTH_COMPILING * (_FITS_IN_A_CALIBRATION if isinstance(request, Plan) else 1)
+    return seconds > worth if chosen is None else chosen
 
 
 def of_fit(shape: tuple[int, int], settings: Settings | None = None) -> float:
