@@ -22,7 +22,7 @@ from ..common.reporting import command_line, load, print_table, rounded, save, s
 from .real_sets import LEVEL, outer_rmse, pls, read, tuned_pls
 
 GENES = "eyedata", "liver_toxicity", "riboflavin"
-# The design was fixed before `calibrate` had met these.
+# No choice in `calibrate` was made on these.
 HELD_BACK = "cassava", "emulsion_raman", "peach", "soil_australia", "wheat", "gasoline"
 OURS, PLAIN, TUNED, AOM = METHODS = "calibrate", "PLS", "pretreated PLS", "AOM-Ridge"
 KINDS = "as it is", "spoilt"

@@ -34,14 +34,14 @@ from jaxmm._records.request import Arguments
 from jaxmm._records.status import Status
 
 
-class Progress(NamedTuple):
+class State(NamedTuple):
     samples: Samples
     members: Members
     used: Trust  # by the ridges
     latest: Trust  # by the errors of all members so far
 
 
-def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
+def begin(plan: Plan, arguments: Arguments, _: None) -> State:
     """Pretreat, and fit an MM-Lasso to the first pretreatment. It deals the folds, too."""
     rows, least_spread = screen(arguments)
     treated = [pretreat(pretreatment, arguments.X) for pretreatment in plan.pretreatments]
@@ -70,12 +70,12 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> Progress:
     count = len(roster(plan).names)
     members = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), member)
     status = jnp.full(count, UNFITTED, jnp.int32).at[0].set(member.status)
-    return Progress(samples, members._replace(status=status), trust, trust)
+    return State(samples, members._replace(status=status), trust, trust)
 
 
-def fit_ridges(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
+def fit_ridges(plan: Plan, arguments: Arguments, given: State) -> State:
     """Fit the ridges and weigh the rows in turn, until the weights have settled."""
-    samples, ridges = progress.samples, roster(plan).ridges
+    samples, ridges = given.samples, roster(plan).ridges
 
     def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
         members, _, trust, turn = state
@@ -87,22 +87,22 @@ def fit_ridges(plan: Plan, arguments: Arguments, progress: Progress) -> Progress
         moved = jnp.max(jnp.abs(new.weights - old.weights)) > STACKING.settled
         return (turn < STACKING.most_rounds) & (moved | (members.status[ridges][0] == UNFITTED))
 
-    start: tuple[Any, ...] = *progress[1:], jnp.int32(0)
-    return Progress(samples, *lax.while_loop(is_moving, refit, start)[:-1])
+    start: tuple[Any, ...] = *given[1:], jnp.int32(0)
+    return State(samples, *lax.while_loop(is_moving, refit, start)[:-1])
 
 
-def fit_lassos(plan: Plan, arguments: Arguments, progress: Progress) -> Progress:
+def fit_lassos(plan: Plan, arguments: Arguments, given: State) -> State:
     """Add the other MM-Lassos. They can reject a bad row that the ridges have let in."""
-    (samples, members, used, latest), lassos = progress, roster(plan).lassos
+    (samples, members, used, latest), lassos = given, roster(plan).lassos
     if lassos.start == lassos.stop:
-        return progress
+        return given
     found = sparse.fit_lassos(plan, arguments, samples, members, latest)
     members = with_members(members, lassos, found)
-    return Progress(samples, members, used, _judge(plan, arguments, samples, members, latest))
+    return State(samples, members, used, _judge(plan, arguments, samples, members, latest))
 
 
-def finish(plan: Plan, arguments: Arguments, progress: Progress) -> Ensemble:
-    return report(plan, arguments, progress.samples, progress.members, progress.used)
+def finish(plan: Plan, arguments: Arguments, given: State) -> Ensemble:
+    return report(plan, arguments, given.samples, given.members, given.used)
 
 
 def _judge(

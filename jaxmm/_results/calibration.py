@@ -75,7 +75,8 @@ class Calibration(Ensemble):
         """Predictions (..., m) for raw spectra (m, p), or (..., m, p) with one X for each data set.
 
         One spectrum (p,) gives one prediction. A JAX array gives a JAX array, and anything else is
-        computed by NumPy in float64. An eager call warns of dead scans and of absurd cells.
+        computed by NumPy in float64. An eager call warns of dead scans, and of absurd cells
+        unless the first pretreatment changes the spectra.
         """
         return from_spectra.predict(self, X)
 

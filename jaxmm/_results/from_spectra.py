@@ -113,10 +113,8 @@ def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
 
 
 def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
-    rows = _pretreated(xp, model, X, 0)
-    return is_outside(xp, model.domain, model.importance, rows) | _is_dead(
-        xp, model.least_spread, X
-    )
+    unlike = is_outside(xp, model.domain, model.importance, _pretreated(xp, model, X, 0))
+    return unlike | _is_dead(xp, model.least_spread, X)
 
 
 def _is_dead(xp: Any, least_spread: Any, X: Any) -> Any:
