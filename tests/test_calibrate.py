@@ -167,6 +167,16 @@ def test_dead_scans_are_flagged_and_later_ones_are_outside(level, noise):
         assert np.isfinite(model.predict([NEW[0], dead[3]])).all()
 
 
+def test_a_dead_scan_is_found_among_spectra_with_a_noisy_stretch():
+    X, y = scans(seed=15)
+    X[:, :10] += 40 * np.random.default_rng(0).standard_normal((N, 10))
+    X[0] = 0
+    model = quietly(jaxmm.calibrate, X, y)
+    assert model.weights[0] == 0 and "Bands that matter" in model.summary()
+    with pytest.warns(FitWarning, match="dead scan"):
+        model.predict(np.ones(P))
+
+
 def test_columns_that_are_no_spectrum_are_fitted_as_they_are():
     (X, y, _), (new, truth, _) = linear((N, P), outliers=6), linear((1000, P), seed=1)
     X[10], y[10] = 0, 1  # a flat row of a table is no dead scan

@@ -7,6 +7,9 @@ import dataclasses
 class Stacking:
     # A scan is dead if it varies less than this share of the median scan.
     flat: float = 0.01
+    # Rows are spectra if their steps are this small beside their deviations. In a table the ratio
+    # lies between 1 and √2.
+    smooth: float = 0.7
 
     # The ridges' λ, over the sum of squares of the design.
     largest_lam: float = 10.0

@@ -40,10 +40,10 @@ def screen(arguments: Arguments) -> tuple[RowMask, Scalar]:
     if X.values.shape[1] < _FEWEST_CHANNELS:
         return rows, jnp.zeros((), sizes.dtype)
     shapes, spreads = spectra.deviations(jnp, _without_level(X)[0])
-    # Von Neumann's ratio is 2 for columns in no order, and near 0 along a spectrum.
-    roughness = jnp.mean(jnp.square(divide(jnp.diff(shapes, axis=1), spreads)), axis=1)
+    # Sizes and not squares, so that a noisy stretch does not hide the smooth rest.
+    roughness = divide(*(jnp.mean(jnp.abs(x), axis=1) for x in (jnp.diff(shapes, axis=1), shapes)))
     spreads = spreads[:, 0]
-    is_smooth = low_median(roughness, rows & (spreads > 0)) < 1
+    is_smooth = low_median(roughness, rows & (spreads > 0)) < STACKING.smooth
     least = jnp.where(is_smooth, STACKING.flat * low_median(spreads, rows), 0)[0]
     return rows & ~(spreads < least), least
 

@@ -51,7 +51,7 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     s is their M-scale. g is the geometric mean of how far y and its prediction lie from the median,
     and 0 if they lie on opposite sides. A valid row at the end of a skewed response has a large g,
     and a wrong reference value has not. κ is 0 unless the errors of the rows that are far out in
-    both respects exceed s by more than chance.
+    both respects exceed s by more than a standard error.
     """
     y, counts, sizes = samples.y, samples.counts, jnp.abs(errors) / inflation
     scale = jnp.maximum(
@@ -62,7 +62,7 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     # The farthest few count alike, or one of them could excuse every other row.
     far = few_reach(reach, samples)
     emphasis = counts * jnp.square(jnp.minimum(divide(reach, far), 1))
-    chance = 2 * divide(jnp.sqrt(total(jnp.square(emphasis))), total(emphasis))
+    chance = divide(jnp.sqrt(total(jnp.square(emphasis))), total(emphasis))
     outer = low_median(sizes, emphasis) / scales.NORMAL_QUARTILE
     excess = jnp.sqrt(jnp.maximum(outer**2 - (scale * (1 + chance)) ** 2, 0))
     growth = STACKING.growth_margin * divide(excess, low_median(reach, emphasis))
