@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxmm._core import scales
 from jaxmm._core.arrays import divide, dot, indicator, pick, total
-from jaxmm._core.partitions import positions
 from jaxmm._core.shapes import ByRow, Flag, Integer, RowMask
 from jaxmm._engine.problem.flags import first_status, flag
 from jaxmm._engine.report.constants import REPORTING
@@ -93,7 +92,7 @@ def _in_units_of_y(errors: Array, residuals: Array, samples: Samples) -> Array:
 
 def _as_fits(members: Members, good: RowMask, arguments: Arguments, samples: Samples) -> Estimate:
     units, y, mask = samples.first.units, arguments.y, arguments.mask
-    chosen = members.choice[None] == positions(samples.spectra)[:, None]
+    chosen = members.choice[None] == jnp.arange(len(samples.spectra), dtype=jnp.int32)[:, None]
     coefs = members.coef * units.y_scale
     products = jnp.einsum("knp,mp->kmn", samples.spectra, coefs, precision="highest")
     fitted = jnp.sum(jnp.where(chosen[..., None], products, 0), axis=0)
