@@ -45,7 +45,7 @@ def save(path: str | os.PathLike[str], fit: Saveable) -> None:
     """
     if not isinstance(fit, Saveable):
         raise ValueError(
-            f"fit must be a jaxmm.Fit or CleanedCells or a Calibration, not {type(fit).__name__}:"
+            f"fit must be a jaxmm.Fit, Calibration or CleanedCells, not {type(fit).__name__}:"
             " save(path, fit)."
         )
     if is_traced(fit):
