@@ -131,6 +131,25 @@ def test_a_valid_minority_stays_in_beside_a_plateau():
     assert np.asarray(model.weights)[40:63].mean() > 0.9 and rmse(model) < 3 * NOISE
 
 
+@pytest.mark.parametrize("seed", range(12, 15))
+def test_a_valid_minority_stays_in_despite_a_loud_stretch_of_noise(seed):
+    X, y = scans(seed=seed, absent=44)
+    X[:, -30:] += 10 * np.random.default_rng(seed).normal(size=(N, 30))
+    y[63] /= 10
+    assert np.asarray(jaxmm.calibrate(X, y).weights)[44:63].mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3, 6))
+def test_a_valid_minority_stays_in_despite_a_long_empty_baseline(seed):
+    rng, axis = np.random.default_rng(seed), np.linspace(0, 1, 600)
+    peaks = np.exp(-(((axis - rng.uniform(0.1, 0.4, (6, 1))) / 0.012) ** 2))
+    amounts = rng.uniform(size=(60, 6))
+    amounts[:, 0] = truth = np.where(rng.random(60) < 0.6, 0, rng.uniform(0.5, 1, 60))
+    X, y = amounts @ peaks + 0.02 * rng.normal(size=(60, 600)), truth + 1e-3 * rng.normal(size=60)
+    y[np.flatnonzero(truth)[:2]] /= 10
+    assert rmse(jaxmm.calibrate(X[:38], y[:38]), X[38:], truth[38:]) < 0.5 * truth.std()
+
+
 def test_outside_is_measured_from_the_right_place_when_columns_are_skewed():
     X, y = scans(seed=14)
     X[:10] += 1000

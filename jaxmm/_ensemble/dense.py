@@ -36,15 +36,25 @@ def fit_ridges(samples: Samples, trust: Trust) -> Members:
 
 
 def best_plain_errors(samples: Samples, counts: ByRow) -> ByRow:
-    """The held-out errors of the best ridge on unscaled columns, with these weights."""
+    """The held-out errors of the best ridge with these weights, on raw or standardised columns.
+
+    A loud stretch of noise drowns the first kind, and a long empty baseline the second.
+    """
     weights = jnp.where(samples.folds, counts[None], 0)
 
-    def errors_of(X: Cells) -> ByRow:
-        scalings = jnp.ones((len(weights), X.shape[1]), X.dtype)
-        return _cross_validate(_in_range(X, samples)[0], weights, scalings, samples, counts).errors
+    def errors_of(X: Cells) -> Float[Array, "2 n"]:
+        X = _in_range(X, samples)[0]
+        spreads = _spreads(X, weights)
+        both = jnp.stack([jnp.ones_like(spreads), divide(1, spreads)])
+        return lax.map(lambda x: _cross_validate(X, weights, x, samples, counts).errors, both)
 
-    errors = over_batch(errors_of, samples.spectra)
+    errors = over_batch(errors_of, samples.spectra).reshape(-1, len(counts))
     return pick(errors, lax.argmin(dot(jnp.abs(errors), counts), 0, jnp.int32))
+
+
+def _spreads(X: Cells, weights: FoldsByRow) -> FoldsByColumn:
+    spreads = jnp.sqrt(krylov.moments(X, weights)[1])
+    return spreads + _LEAST_SPREAD * jnp.mean(spreads, axis=1, keepdims=True)
 
 
 def _in_range(X: Cells, samples: Samples) -> tuple[Cells, Scalar]:
@@ -63,8 +73,7 @@ def _fit_pair(X: Cells, choice: Array, samples: Samples, trust: Trust) -> Member
     """
     X, unit = _in_range(X, samples)
     weights = jnp.where(samples.folds, (trust.weights * samples.counts)[None], 0)
-    spreads = jnp.sqrt(krylov.moments(X, jnp.where(samples.folds, trust.votes[None], 0))[1])
-    spreads += _LEAST_SPREAD * jnp.mean(spreads, axis=1, keepdims=True)
+    spreads = _spreads(X, jnp.where(samples.folds, trust.votes[None], 0))
 
     def refit(scalings: FoldsByColumn, turn: Array) -> tuple[FoldsByColumn, _Ridge]:
         ridge = _cross_validate(X, weights, scalings, samples, trust.votes)
