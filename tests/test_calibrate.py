@@ -17,6 +17,7 @@ from benchmarks.accuracy.real_sets import outer_rmse
 from jaxmm import Doubt, FitWarning, Options, Pretreatment, Status
 from jaxmm._programs import notice, progress
 from jaxmm.sklearn import Calibrator
+from tests.test_many_support import assert_identical
 
 pytestmark = [pytest.mark.way("never"), pytest.mark.filterwarnings("error")]
 
@@ -32,11 +33,6 @@ def rmse(model, X=NEW, y=TRUTH):
 
 def flagged(model):
     return set(np.flatnonzero(model.outliers))
-
-
-def assert_same(found, expected):
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 @pytest.fixture(scope="module")
@@ -258,7 +254,7 @@ def test_groups_keep_replicates_from_flattering_the_error():
 
 
 def test_masked_rows_have_no_effect_and_a_call_repeats(model):
-    assert_same(jax.device_get(jaxmm.calibrate(X, Y)), model)
+    assert_identical(jax.device_get(jaxmm.calibrate(X, Y)), model)
     mask = np.arange(N) < 57
     masked = jaxmm.calibrate(np.where(mask[:, None], X, np.nan), Y, mask=mask)
     np.testing.assert_array_equal(masked.predict(NEW), jaxmm.calibrate(X[:57], Y[:57]).predict(NEW))
@@ -337,7 +333,7 @@ def test_a_file_holds_the_whole_model(tmp_path):
     model = jaxmm.calibrate(pd.DataFrame(X, columns=AXIS), Y, sample_weight=np.ones(N))
     jaxmm.save(path := tmp_path / "model.npz", model)
     for loaded in (jaxmm.load(path), pickle.loads(pickle.dumps(model))):
-        assert_same(loaded, model)
+        assert_identical(loaded, model)
         assert loaded.summary() == model.summary()
         np.testing.assert_array_equal(loaded.predict(NEW), model.predict(NEW))
     with np.load(path, allow_pickle=False) as file:
@@ -363,7 +359,7 @@ def test_fit_many_calibrates_each_response_and_resumes(model, tmp_path):
     assert jax.tree.map(lambda x: x[0], models).members[0][0] == model.members[0][0]
 
     again = quietly(jaxmm.fit_many, jaxmm.calibrate, X, responses, checkpoint=tmp_path)
-    assert_same(again, models)
+    assert_identical(again, models)
     with pytest.raises(ValueError, match=r"another job.*pretreatments \('auto' there, none here"):
         own = [Pretreatment()]
         jaxmm.fit_many(jaxmm.calibrate, X, responses, checkpoint=tmp_path, pretreatments=own)
@@ -384,7 +380,7 @@ def test_stability_selection_refuses_it():
 
 def test_the_calibrator_is_the_function(model):
     regressor = Calibrator().fit(X, Y)
-    assert_same(regressor.fit_, model)
+    assert_identical(regressor.fit_, model)
     np.testing.assert_array_equal(regressor.predict(NEW), model.predict(NEW))
     limits = regressor.prediction_intervals(NEW, 0.8)
     np.testing.assert_array_equal(limits, model.prediction_intervals(NEW, 0.8))

@@ -9,6 +9,7 @@ import functools
 import subprocess
 import tempfile
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,11 @@ from matplotlib.figure import Figure
 
 import jaxmm
 
-from ..common.datasets import SPECTRA, add_data_argument, read_spectra
+from ..common.datasets import GENES, SPECTRA, add_data_argument, read_spectra
 from ..common.pretreatments import usual_seven
 from ..common.reporting import command_line, load, print_table, rounded, save, save_figure
-from .real_sets import LEVEL, outer_rmse, pls, read, tuned_pls
+from .real_sets import LEVEL, count_new_rows, find_files, outer_rmse, pls, read, tuned_pls
 
-GENES = "eyedata", "liver_toxicity", "riboflavin"
 # No choice in `calibrate` was made on these.
 HELD_BACK = "cassava", "emulsion_raman", "peach", "soil_australia", "wheat", "gasoline"
 OURS, PLAIN, TUNED, AOM = METHODS = "calibrate", "PLS", "pretreated PLS", "AOM-Ridge"
@@ -29,10 +29,7 @@ KINDS = "as it is", "spoilt"
 
 
 def read_sets(folder: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    files = sorted((folder / "real").glob("*.npz"))
-    if not files:
-        raise SystemExit(f"{folder / 'real'} holds no .npz file: pass its parent as --data.")
-    sets = {file.stem: read(file) for file in files if file.stem not in GENES}
+    sets = {file.stem: read(file) for file in find_files(folder) if file.stem not in GENES}
     for name in SPECTRA:
         X, y = read_spectra(name, folder)
         sets[name] = X, y, np.random.default_rng(0).permutation(len(y))
@@ -58,19 +55,17 @@ def measure(method, X, y, numbers) -> dict:
 
 def measure_ours(X, y, numbers) -> dict:
     """Also what it says of itself on the data as it is."""
-    squares, covered, outside = [], [], []
+    squares, new_rows = [], Counter()
 
     def method(X, given, train, inner):
         model = jaxmm.calibrate(X, given, mask=train, folds=inner)
         if given is y:
-            low, high = model.prediction_intervals(X[~train], LEVEL).T
             squares.extend(np.square(model.held_out_residuals)[train].tolist())
-            covered.extend((low <= y[~train]) & (y[~train] <= high))
-            outside.extend(model.outside(X[~train]))
+            new_rows.update(count_new_rows(model, X, y, train))
         return model.predict(X)
 
     result = measure(method, X, y, numbers) | {"RMSECV": float(np.sqrt(np.mean(squares)))}
-    return result | {"covered": float(np.mean(covered)), "outside": float(np.mean(outside))}
+    return result | {key: x / len(y) for key, x in new_rows.items()}
 
 
 def ratio(result: dict, method: str, kind: str, unit: str = TUNED) -> float:

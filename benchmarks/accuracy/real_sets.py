@@ -22,6 +22,13 @@ MOST_COMPONENTS, LEVEL = 25, 0.9
 Method = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
+def find_files(folder: Path) -> list[Path]:
+    files = sorted((folder / "real").glob("*.npz"))
+    if not files:
+        raise SystemExit(f"{folder / 'real'} holds no .npz file: pass its parent as --data.")
+    return files
+
+
 def read(path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X, y and a shuffled number for each group, which gives its outer and inner fold."""
     arrays = np.load(path)
@@ -75,6 +82,15 @@ def outer_rmse(method: Method, X, y, numbers, *, spoil: bool = False) -> float:
     return float(np.sqrt(np.mean((predictions - y) ** 2)))
 
 
+def count_new_rows(model, X, y, train) -> dict[str, int]:
+    """How many rows beyond `train` lie in their interval, and how many are `outside`."""
+    low, high = model.prediction_intervals(X, LEVEL).T
+    return {
+        "covered": int(np.sum(~train & (low <= y) & (y <= high))),
+        "outside": int(np.sum(~train & model.outside(X))),
+    }
+
+
 def ours(X, y, numbers, *, spoil: bool = False, **keywords) -> dict:
     doubts, new_rows = Counter(), Counter()
 
@@ -82,9 +98,7 @@ def ours(X, y, numbers, *, spoil: bool = False, **keywords) -> dict:
         fit = jaxmm.mm_lasso(X, y, mask=train, folds=inner, **keywords)
         doubts.update([doubt.name for doubt in jaxmm.Doubt(int(fit.doubts))])
         doubts["any"] += bool(fit.doubts or fit.status)
-        low, high = fit.prediction_intervals(X, LEVEL).T
-        new_rows["covered"] += int(np.sum(~train & (low <= y) & (y <= high)))
-        new_rows["outside"] += int(np.sum(~train & fit.outside(X)))
+        new_rows.update(count_new_rows(fit, X, y, train))
         return fit.predict(X)
 
     rmse = outer_rmse(method, X, y, numbers, spoil=spoil)
@@ -179,9 +193,7 @@ def main() -> None:
     args = parser.parse_args()
     path = args.results / "real_sets.json"
     if not args.report:
-        files = sorted((args.data / "real").glob("*.npz"))
-        if not files:
-            raise SystemExit(f"{args.data / 'real'} holds no .npz file: pass its parent as --data.")
+        files = find_files(args.data)
         warnings.simplefilter("ignore", jaxmm.FitWarning)  # the doubts are counted
         results = load(path)
         for file in (file for file in files if file.stem in (args.sets or [file.stem])):

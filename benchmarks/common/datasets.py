@@ -10,6 +10,7 @@ import numpy as np
 from .scenarios import FIRST_SEED
 
 SPECTRA = ("glass", "gasoline")
+GENES = "eyedata", "liver_toxicity", "riboflavin"  # the real sets that are not spectra
 GLASS_CHANNELS = range(15, 501)
 FOLDS = 5
 

@@ -23,11 +23,11 @@ from pathlib import Path
 import numpy as np
 
 from ..common import controls, timing
+from ..common.datasets import GENES
 from ..common.reporting import command_line, load, print_table, rounded, save
 from ..common.scenarios import FIRST_SEED
 
 SEEDS, TEST_ROWS, FOLDS = 20, 1000, 5
-GENES = "eyedata", "liver_toxicity", "riboflavin"
 SPOILT = "spikes", "missing"
 ROBPY_COLUMNS = 100  # it takes every pair of columns in turn, in Python
 

@@ -69,5 +69,6 @@ def find_bands(importance: np.ndarray, window: int) -> list[slice]:
         band = slice(start, ends[ends > peak].min(initial=len(smooth)))
         free[band] = False
         is_flank = window > 1 and smooth[max(peak - 1, 0) : peak + 2].max() > smooth[peak]
-        bands += [band] * (not is_flank)
+        if not is_flank:
+            bands.append(band)
     return sorted(bands, key=lambda band: -importance[band].sum())
