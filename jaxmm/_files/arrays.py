@@ -1,6 +1,5 @@
 """The named arrays of a file."""
 
-import zipfile
 from typing import Any
 
 import numpy as np
@@ -24,11 +23,6 @@ def check_shapes(
             sizes.setdefault(axis, size)
         if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):
             raise ValueError(f"The fit's {name}, {x.dtype} {x.shape}, does not match the rest")
-
-
-def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as entry:
-        return np.lib.format.read_array(entry, allow_pickle=False)
 
 
 def under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, Any]:

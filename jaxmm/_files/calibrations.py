@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmm._files.arrays import check_shapes, read_array, under
+from jaxmm._files.archive import read_array
+from jaxmm._files.arrays import check_shapes, under
+from jaxmm._records import limits
 from jaxmm._records.domain import Domain
 from jaxmm._records.ensemble import member_fits
 from jaxmm._records.estimate import Anchor, Path
@@ -53,6 +55,9 @@ def put_together(header: dict[str, Any], archive: zipfile.ZipFile) -> Calibratio
 
 def _check(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     check_shapes(arrays, CALIBRATION, "status", header["feature_names"])
+    limits.check(len(header["pretreatments"]), limits.PRETREATMENTS, "The number of pretreatments")
+    if any((x["window"] or 0) > arrays["importance"].shape[-1] for x in header["pretreatments"]):
+        raise ValueError("A pretreatment's window is wider than the spectra")
     choices = arrays["choices"]
     known = (choices >= 0) & (choices < len(header["pretreatments"]))
     if choices.shape[-1] != len(header["estimators"]) or not known.all():

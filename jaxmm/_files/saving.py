@@ -1,15 +1,12 @@
 """Fits, calibrations and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
 
-import contextlib
 import json
 import operator
 import os
 import pathlib
 import zipfile
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,8 +14,10 @@ from jaxmm._cells.gaussian import Gaussian
 from jaxmm._cells.repairing import Relations
 from jaxmm._cleaning.cleaned import CleanedCells
 from jaxmm._files import calibrations
-from jaxmm._files.arrays import check_shapes, read_array, under
+from jaxmm._files.archive import opened, read_array
+from jaxmm._files.arrays import check_shapes, under
 from jaxmm._files.atomic import replacing
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Anchor, Path
@@ -31,10 +30,6 @@ Saveable = Fit | Calibration | CleanedCells
 _FIT, _CALIBRATION, _CELLS = "jaxmm.Fit", "jaxmm.Calibration", "jaxmm.CleanedCells"
 # The version in which each last changed, so that older releases open what they can.
 _VERSIONS = {_FIT: 2, _CELLS: 2, _CALIBRATION: 3}
-
-
-class DamagedFileError(ValueError):
-    """The file holds no intact fit."""
 
 
 def save(path: str | os.PathLike[str], fit: Saveable) -> None:
@@ -61,13 +56,14 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Raises:
         ValueError: if the file is damaged, holds no fit, or has a newer format.
+        OSError: if the system fails to read it, which says nothing about the file.
     """
     return read(path)[0]
 
 
 def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
-    fit = jax.device_get(fit)
+    fit = forks.device_get(fit)
     header: dict[str, Any]
     if isinstance(fit, Fit):
         description, arrays = _take_apart(fit)
@@ -84,26 +80,22 @@ def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
 
 def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """`load`, and the file's header."""
-    with open(os.fspath(path), "rb") as file:
-        with _reporting_damage(path):
-            archive = zipfile.ZipFile(file)
-            if (entry := archive.testzip()) is not None:
-                raise ValueError(f"{entry} fails its checksum")
-            header = json.loads(read_array(archive, "header").item())
-            kind = header["format"]
-            newest = _VERSIONS.get(kind, max(_VERSIONS.values()))
-            if header["version"] <= newest:
-                if kind == _CELLS:
-                    return _cleaner_from(archive, header["feature_names"]), header
-                if kind == _CALIBRATION:
-                    return calibrations.put_together(header, archive), header
-                if kind != _FIT:
-                    raise ValueError(f"its format is {kind!r}")
-                return _put_together(header["fit"], archive, header["version"]), header
-        raise ValueError(
-            f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
-            f" {newest}. Upgrade jaxmm to open it."
-        )
+    with opened(path) as archive:
+        header = json.loads(read_array(archive, "header").item())
+        kind = header["format"]
+        newest = _VERSIONS.get(kind, max(_VERSIONS.values()))
+        if header["version"] <= newest:
+            if kind == _CELLS:
+                return _cleaner_from(archive, header["feature_names"]), header
+            if kind == _CALIBRATION:
+                return calibrations.put_together(header, archive), header
+            if kind != _FIT:
+                raise ValueError(f"its format is {kind!r}")
+            return _put_together(header["fit"], archive, header["version"]), header
+    raise ValueError(
+        f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
+        f" {newest}. Upgrade jaxmm to open it."
+    )
 
 
 def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -127,7 +119,7 @@ def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
 def _put_together(
     description: dict[str, Any], archive: zipfile.ZipFile, version: int, prefix: str = ""
 ) -> Fit:
-    known = [name for name in description["arrays"] if name in ARRAYS]
+    known = [name for name in ARRAYS if name in description["arrays"]]
     arrays = {name: read_array(archive, prefix + name) for name in known}
     names, pilot = description["feature_names"], description["pilot"]
     _check_layout(arrays, names)
@@ -176,16 +168,3 @@ def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) 
     if missing := sorted(needed - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
     check_shapes(arrays, ARRAYS, "status", names)
-
-
-@contextlib.contextmanager
-def _reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # zipfile, NumPy and json each have many ways to fail on bad bytes
-        raise DamagedFileError(
-            f"{path} is damaged, or was not written by jaxmm.save ({error}). Copy the file again,"
-            " or refit."
-        ) from error

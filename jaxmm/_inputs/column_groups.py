@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._inputs.arrays import AnyArray, is_integer, is_traced, require
-from jaxmm._inputs.folds import as_labels, label_codes, traced_integers
+from jaxmm._inputs.folds import traced_integers
+from jaxmm._inputs.label_codes import as_labels, label_codes
 
 
 def check_column_groups(groups: Any, p: int) -> AnyArray:

@@ -10,11 +10,10 @@ import numpy as np
 from jaxmm._core.partitions import leaders_by_value
 from jaxmm._engine.standardize.faults import may_leave_too_few
 from jaxmm._inputs import frames
-from jaxmm._inputs.arrays import check_readable, is_integer, is_traced, require
+from jaxmm._inputs.arrays import is_integer, is_traced, require
+from jaxmm._inputs.label_codes import as_labels, label_codes
+from jaxmm._records import limits
 from jaxmm._records.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
-
-# How None and the missing values of NumPy, pandas and decimal are spelt.
-_MISSING = "None", "nan", "NaN", "NaT", "<NA>"
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +57,7 @@ def check_grouped_folds(
             " give each row its fold. Drop one of the two."
         )
     require(folds >= 2, "folds", "at least 2", folds)
+    limits.check(folds, limits.FOLDS, "folds")
     if is_traced(groups):
         codes = traced_integers(groups, "groups")
         _check_one_a_row(codes, "groups", n)
@@ -89,6 +89,7 @@ def _room_for(labels: np.ndarray, in_use: int) -> int:
 
 def check_repeats(repeats: Any) -> int:
     require(is_integer(repeats) and repeats >= 1, "repeats", "a positive integer", repeats)
+    limits.check(repeats, limits.REPEATS, "repeats")
     return int(repeats)
 
 
@@ -98,6 +99,7 @@ def check_fold_count(count: Any, name: str, n_rows: int) -> int:
         raise ValueError(
             f"X has {n_rows} usable rows, too few for {name}={count}. Add rows or lower `{name}`."
         )
+    limits.check(count, limits.FOLDS, name)
     return int(count)
 
 
@@ -116,37 +118,10 @@ def _check_one_a_row(labels: Any, name: str, n: int) -> None:
         raise ValueError(f"{name} must have one label a row, ({n},), not {labels.shape}.")
 
 
-def as_labels(labels: Any, name: str) -> np.ndarray:
-    if isinstance(labels, np.ma.MaskedArray) and np.ma.is_masked(labels):
-        return np.array(labels.tolist(), object)  # with None for what is masked
-    check_readable(labels, name)
-    try:
-        return np.asarray(jax.device_get(labels))
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged. Give each row or column its label, as in [0, 0, 1], and not a list"
-            " of the members of each label."
-        ) from error
-
-
-def label_text(labels: np.ndarray) -> np.ndarray:
-    if labels.dtype == object:  # `astype` would take a tuple, such as (batch, vial), for several
-        labels = np.frompyfunc(lambda x: str(x) if isinstance(x, tuple) else x, 1, 1)(labels)
-    return labels.astype(str)
-
-
-def label_codes(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Labels of any type, counted from 0. A missing one, or one outside `rows`, is -1."""
-    text = label_text(labels)
-    known = rows & ~np.isin(text, _MISSING)
-    codes = np.full(len(labels), -1, np.int32)
-    codes[known] = np.unique(text[known], return_inverse=True)[1]
-    return codes
-
-
 def _check_split(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
     codes = check_groups(labels, "folds", rows)
     sizes = np.bincount(codes[rows])
+    limits.check(len(sizes), limits.FOLDS, "The number of distinct labels in folds")
     if sizes.sum() - sizes.max(initial=0) < LEAST_TRAINING_ROWS:
         raise ValueError(
             f"folds has {len(sizes)} distinct label(s), and its largest fold leaves too few rows"

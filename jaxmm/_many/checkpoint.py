@@ -5,6 +5,7 @@ folder, so there is none whose loss would cost the others.
 """
 
 import hashlib
+import itertools
 import json
 import os
 import pathlib
@@ -14,6 +15,7 @@ from collections import Counter
 import numpy as np
 
 from jaxmm._files import saving
+from jaxmm._files.archive import DamagedFileError
 from jaxmm._inputs.labels import Labels, first_difference
 from jaxmm._inputs.warning import warn
 from jaxmm._many.fingerprint import Fingerprint
@@ -35,6 +37,7 @@ class Checkpoint:
         text = json.dumps(fingerprint.chosen, sort_keys=True)
         self._tag = hashlib.sha256(text.encode()).hexdigest()[:16]
         self._versions: Counter[str] = Counter()  # how many of the fits read each release made
+        self._is_unverified = False
         self._saved = results.done.copy()
         self._started = self._written = time.monotonic()
 
@@ -43,22 +46,18 @@ class Checkpoint:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self._folder} is a file.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        paths = sorted(self._folder.glob("chunk-*.npz"))
+        # Not by `glob`, which takes a folder that it fails to read for an empty one.
+        paths = sorted(path for path in self._folder.iterdir() if path.match("chunk-*.npz"))
         damaged = [path for path in paths if not self._read(path)]
         # Another release may have tagged this job otherwise.
         tags = {self._tag} | {_tag_of(path) for path in paths if path not in damaged}
         for path in damaged:
             if _tag_of(path) not in tags:
                 raise self._refusal(f"{path.name} is not of this job, and cannot be read")
-        if not self._results.done.all() and not os.access(self._folder, os.W_OK):
-            raise PermissionError(f"The checkpoint folder {self._folder} is not writable.")
-        if damaged:
-            warn(
-                f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held:"
-                f" {', '.join(path.name for path in damaged)}."
-            )
-        for path in damaged:
-            path.unlink()
+        if not self._results.done.all():
+            if not os.access(self._folder, os.W_OK):
+                raise PermissionError(f"The checkpoint folder {self._folder} is not writable.")
+            self._set_aside(damaged)
         self._saved = self._results.done.copy()
         self._warn_of_other_releases()
 
@@ -83,7 +82,7 @@ class Checkpoint:
         """Whether the file is intact."""
         try:
             fits, header = saving.read(path)
-        except saving.DamagedFileError:
+        except DamagedFileError:
             return False
         if "job" not in header:
             raise self._refusal(f"{path.name} was not written by fit_many")
@@ -95,24 +94,42 @@ class Checkpoint:
         there, here = fits.feature_names or (), self._results.fit.feature_names or ()
         if (j := first_difference(Labels("the file", there), Labels("X", here))) is not None:
             raise self._refusal(f"its column {j} is {there[j]!r}, not {here[j]!r}")
-        self._versions[saved.version] += len(header["data_sets"])
-        self._results.store(np.array(header["data_sets"]), fits)
+        indices = np.array(header["data_sets"])
+        is_in_job = (indices >= 0) & (indices < len(self._results.done))
+        if indices.shape != fits.status.shape or not is_in_job.all():
+            return False
+        self._versions[saved.version] += len(indices)
+        self._is_unverified |= self._fingerprint.cannot_verify(saved)
+        self._results.store(indices, fits)
         return True
 
-    def _warn_of_other_releases(self) -> None:
-        for version in sorted(self._versions.keys() - {self._fingerprint.version}):
-            search = "the older search of " if version.startswith("0.1.") else ""
-            unverified = (
-                " Your function's program cannot be compared across releases, so make sure that"
-                " you have not changed it."
-            )
+    def _set_aside(self, damaged: list[pathlib.Path]) -> None:
+        """Under names of their own, since a new file may take the old one's."""
+        taken, names = {path.name for path in self._folder.iterdir()}, []
+        for path in damaged:
+            free = (f"{path.name}.damaged{i or ''}" for i in itertools.count())
+            names.append(next(name for name in free if name not in taken))
+            path.rename(self._folder / names[-1])
+        if damaged:
             warn(
-                f"{self._versions[version]} of the fits in {self._folder} came from {search}jaxmm"
-                f" {version}, and are kept as they are. To fit them again, name another folder."
-                + unverified
-                * self._fingerprint.has_program,
-                FitWarning,
+                f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held. They"
+                f" are kept as {', '.join(names)}."
             )
+
+    def _warn_of_other_releases(self) -> None:
+        remarks = [
+            f"{self._versions[version]} of the fits in {self._folder} came from"
+            f" {'the older search of ' * version.startswith('0.1.')}jaxmm {version}, and are kept"
+            " as they are. To fit them again, name another folder."
+            for version in sorted(self._versions.keys() - {self._fingerprint.version})
+        ]
+        if self._is_unverified:
+            remarks.append(
+                "Your function's program cannot be compared with the one in the checkpoint across"
+                " releases of jaxmm or JAX, so make sure that you have not changed it."
+            )
+        if remarks:
+            warn(" ".join(remarks), FitWarning)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(

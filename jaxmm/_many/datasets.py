@@ -11,9 +11,10 @@ import numpy as np
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.data import check_mask
-from jaxmm._inputs.folds import as_labels
+from jaxmm._inputs.label_codes import as_labels
 from jaxmm._inputs.labels import check_rows, column_names
 from jaxmm._inputs.precision import working_dtype
+from jaxmm._records import limits
 
 # One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
 Stack = list[np.ndarray] | np.ndarray
@@ -193,6 +194,7 @@ def _common_count(counts: dict[str, int]) -> int:
             )
     if count == 0:
         raise ValueError(f"{first} holds no data sets.")
+    limits.check(count, limits.DATA_SETS, f"The number of data sets in {first}")
     return count
 
 

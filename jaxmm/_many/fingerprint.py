@@ -1,26 +1,20 @@
 """What identifies a job: all that its fits depend on, and nothing of how it is run."""
 
 import dataclasses
-import hashlib
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 import jaxmm
-from jaxmm._inputs.arrays import on_host
-from jaxmm._inputs.folds import label_text
-from jaxmm._many import keywords, program
+from jaxmm._many import digests, keywords, program
 from jaxmm._many.job import Arrays, Job
 from jaxmm._records.options import Options
 from jaxmm._records.pretreatment import Pretreatment
 
 Entries = dict[str, str]
 
-_HASHED = "sha256:"
-_VERSION, _PROGRAM = "jaxmm version", "the estimator's program"
+_VERSION, _JAX, _PROGRAM = "jaxmm version", "jax version", "the estimator's program"
 # jaxmm 0.1 did not record which of its entries were defaults.
 _FIRST_DEFAULTS = {
     "folds": "5",
@@ -51,6 +45,8 @@ class Fingerprint:
 
     entries: Entries
     defaults: Entries
+    # The digests that earlier releases took of an argument, where they differ from ours.
+    released: dict[str, set[str]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> "Fingerprint":
@@ -63,20 +59,22 @@ class Fingerprint:
     def version(self) -> str:
         return self.entries[_VERSION]
 
-    @property
-    def has_program(self) -> bool:
-        return _PROGRAM in self.entries
+    def cannot_verify(self, saved: "Fingerprint") -> bool:
+        """Whether the user's program cannot be compared, as it holds jaxmm's code and JAX's."""
+        is_other = any(self.entries.get(k) != saved.entries.get(k) for k in (_VERSION, _JAX))
+        return is_other and _PROGRAM in self.entries
 
     @property
     def chosen(self) -> Entries:
         """The entries that the caller chose, which a new keyword or release leaves as they are."""
         items = self.entries.items()
-        return {k: x for k, x in items if k != _VERSION and x != self.defaults.get(k)}
+        return {k: x for k, x in items if k not in (_VERSION, _JAX) and x != self.defaults.get(k)}
 
     def differences_from(self, saved: "Fingerprint") -> str:
         """What makes `saved` another job, in words; empty if it is this one."""
         names = self.chosen.keys() | saved.chosen.keys()
-        if saved.version != self.version:  # the user's program holds ours, which has changed
+        names -= {k for k, former in self.released.items() if saved.entries.get(k) in former}
+        if self.cannot_verify(saved):
             names -= {_PROGRAM}
         there, here = ({k: f.entries[k] for k in names & f.entries.keys()} for f in (saved, self))
         return differences(there, here)
@@ -90,9 +88,7 @@ def with_code_digest(job: Job, shared: Arrays) -> Job:
     if job.call.is_ours:
         return job
     arrays = program.one_data_set(job, shared, int(job.data.lengths.max()))
-    traced = jax.jit(lambda arrays: job.call(**arrays)).trace(arrays)
-    text = np.array(traced.lower().as_text().encode())
-    code = _digest([text, *_constants(traced.jaxpr)])
+    code = digests.of_program(jax.make_jaxpr(lambda arrays: job.call(**arrays))(arrays))
     return dataclasses.replace(job, call=dataclasses.replace(job.call, code=code))
 
 
@@ -106,18 +102,20 @@ def take_fingerprint(job: Job) -> Fingerprint:
         "number of data sets": str(len(data)),
     }
     if call.code is not None:
-        entries[_PROGRAM] = call.code
+        entries |= {_PROGRAM: call.code, _JAX: jax.__version__}
     # Leaving a keyword out is the same as passing its default.
     defaults = keywords.defaults(call.estimator)
     entries |= _describe(defaults | call.keywords)
-    entries |= {name: _digest([x]) for name, x in data.shared.items() if name not in job.implied}
-    entries |= {name: _digest(stack) for name, stack in data.varying.items()}
+    stacks = {name: [x] for name, x in data.shared.items() if name not in job.implied}
+    entries |= {name: digests.of_arrays(x) for name, x in (stacks | data.varying).items()}
+    released = {name: digests.as_released(x) for name, x in (stacks | data.varying).items()}
     for name, value in job.shared_keywords.items():
         is_number = isinstance(value, np.ndarray) and value.ndim == 0
-        entries[name] = _as_text(float(value)) if is_number else _digest(jax.tree.leaves(value))
+        leaves = jax.tree.leaves(value)
+        entries[name] = _as_text(float(value)) if is_number else digests.of_arrays(leaves)
     for name, value in job.varying_keywords.items():
-        entries[name] = _digest(jax.tree.leaves(value)) + " each"
-    return Fingerprint(entries, _describe({"options": None} | defaults))
+        entries[name] = digests.of_arrays(jax.tree.leaves(value)) + " each"
+    return Fingerprint(entries, _describe({"options": None} | defaults), released)
 
 
 def differences(found: Entries, expected: Entries) -> str:
@@ -126,21 +124,9 @@ def differences(found: Entries, expected: Entries) -> str:
     for name in sorted(found.keys() | expected.keys()):
         there, here = found.get(name, "None"), expected.get(name, "None")
         if there != here:
-            is_hashed = _HASHED in there + here
+            is_hashed = digests.PREFIX in there + here
             phrases.append(name if is_hashed else f"{name} ({there} there, {here} here)")
     return ", ".join(phrases)
-
-
-def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
-    """The arrays that a program closes over, which recent JAX keeps out of the lowered text."""
-    operands = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
-    literals = [x.val for x in operands if isinstance(x, core.Literal)]
-    for x in (*getattr(jaxpr, "consts", ()), *literals):
-        is_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-        yield on_host(jax.random.key_data(x) if is_key else x)
-    for equation in jaxpr.eqns:
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _constants(inner)
 
 
 def _describe(values: dict[str, Any]) -> Entries:
@@ -161,12 +147,3 @@ def _as_text(value: Any) -> str:
     """The same for 1, 1.0 and np.float64(1)."""
     value = value.item() if isinstance(value, np.generic) else value
     return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-def _digest(arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for x in arrays:
-        x = label_text(x) if x.dtype == object else x
-        digest.update(f"{x.dtype.str}{x.shape}".encode())
-        digest.update(x.tobytes())
-    return _HASHED + digest.hexdigest()

@@ -2,16 +2,22 @@
 
 import numpy as np
 
-from jaxmm._inputs.folds import label_codes, label_text
+from jaxmm._inputs.label_codes import label_codes, label_text
 from jaxmm._many.datasets import DataSets, naming_data_set
 from jaxmm._records.request import TRACED_FOLDS
 
 
-def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str, ...]:
-    """Shared labels for a function of the user's. They are compiled in, so it can count them."""
-    text = label_text(labels)
+def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str | None, ...]:
+    """Shared labels for a function of the user's. They are compiled in, so it can count them.
+
+    They go as text, with one spelling for each value, and None for a missing one.
+    """
+    codes = label_codes(labels, rows)
+    names = {code: label_text(x) for code, x in zip(codes, labels, strict=True) if code >= 0}
+    if len(set(names.values())) < len(names):  # such as 1 and "1"
+        names = {code: f"{code:09}" for code in names}
     # The estimator cannot see a traced mask, and would count a masked row's label as a fold.
-    return tuple(np.where(rows, text, text[np.argmax(rows)]).tolist())
+    return tuple(map(names.get, np.where(rows, codes, codes[np.argmax(rows)])))
 
 
 def check_codes(data: DataSets) -> None:

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced, on_host
-from jaxmm._inputs.folds import CountedFolds, check_folds, check_groups, label_codes
+from jaxmm._inputs.folds import CountedFolds, check_folds, check_groups
 from jaxmm._inputs.keys import key_from_seed
+from jaxmm._inputs.label_codes import label_codes
 from jaxmm._inputs.precision import centre, centre_intercept, check_range
 from jaxmm._inputs.weights import check_by_row, without_weightless
 from jaxmm._many import alignment, datasets, fold_labels, keywords

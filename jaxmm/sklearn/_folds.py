@@ -6,10 +6,17 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, check_cv
 
 from jaxmm._inputs.arrays import is_integer
-from jaxmm._inputs.folds import as_labels, check_fold_count, check_groups
+from jaxmm._inputs.folds import check_fold_count, check_groups
+from jaxmm._inputs.label_codes import as_labels
 from jaxmm._inputs.warning import warn
+from jaxmm._records import limits
 
 _THIRD_ARGUMENT = "The third argument of `fit` is `groups`, not `sample_weight`."
+_NO_PARTITION = (
+    "cv must hold each row out exactly once and train on all the others, as KFold and GroupKFold"
+    " do. For repeated splits set `repeats`; for any other scheme, search over `lam` with"
+    " GridSearchCV."
+)
 
 
 def as_folds(
@@ -18,8 +25,9 @@ def as_folds(
     """A count of random folds, or fold labels: (n,), or (repeats, n) for dealt groups."""
     cv = 5 if cv is None else cv
     if groups is not None:
-        _warn_of_weights(as_labels(groups, "groups"))
-        codes = check_groups(groups, "groups", np.ones(len(y), bool))
+        _warn_of_weights(labels := as_labels(groups, "groups"))
+        codes = check_groups(labels, "groups", np.ones(len(y), bool))
+        groups = groups if _can_be_sorted(labels) else codes
     if is_integer(cv):
         count = check_fold_count(cv, "cv", len(y))
         if groups is None:
@@ -50,20 +58,26 @@ def _deal(groups: np.ndarray, count: int, generator: np.random.Generator) -> np.
 def _held_out(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
     """The split of `cv` that holds each row out."""
     rows = np.arange(len(y))
-    splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y, groups)]
     labels = np.full(len(y), -1)
-    for label, (_, test) in enumerate(splits):
+    # One split at a time, since a splitter that is of no use here may have billions.
+    for label, (train, test) in enumerate(check_cv(cv).split(X, y, groups)):
+        limits.check(label + 1, limits.FOLDS, "The number of splits in cv")
+        is_new = np.all(labels[test] < 0)
         labels[test] = label
-    if np.any(labels < 0) or not all(
-        np.array_equal(np.sort(train), rows[labels != label])
-        for label, (train, _) in enumerate(splits)
-    ):
-        raise ValueError(
-            "cv must hold each row out exactly once and train on all the others, as KFold and"
-            " GroupKFold do. For repeated splits set `repeats`; for any other scheme, search over"
-            " `lam` with GridSearchCV."
-        )
+        if not (is_new and np.array_equal(np.sort(rows[train]), rows[labels != label])):
+            raise ValueError(_NO_PARTITION)
+    if np.any(labels < 0):
+        raise ValueError(_NO_PARTITION)
     return labels
+
+
+def _can_be_sorted(labels: np.ndarray) -> bool:
+    """scikit-learn's splitters sort the labels, which fails on numbers among text."""
+    try:
+        np.unique(labels)
+    except TypeError:
+        return False
+    return True
 
 
 def _warn_of_weights(groups: np.ndarray) -> None:

@@ -1,0 +1,107 @@
+"""Reading a .npz file that may be damaged, on a disk that may fail.
+
+Only bytes that were read can show damage. An error of the system is no verdict on a file.
+"""
+
+import contextlib
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from jaxmm._host.resources import require_memory
+from jaxmm._records import limits
+
+
+class DamagedFileError(ValueError):
+    """The file holds no intact fit."""
+
+
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[zipfile.ZipFile]:
+    """The archive, once its checksums hold. Whatever then fails on its content is damage too."""
+    with open(os.fspath(path), "rb") as file:
+        reader = _Reader(file)
+        try:
+            archive = zipfile.ZipFile(reader)
+            _check_sizes(archive, reader.size, path)
+            if (entry := archive.testzip()) is not None:
+                raise ValueError(f"{entry} fails its checksum")
+            yield archive
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, NumPy and json each fail in many ways on bad bytes
+            if isinstance(failure := reader.failure or error, OSError):
+                failure.add_note(f"The system could not read {path}, which may well be intact.")
+                raise failure from None
+            raise DamagedFileError(
+                f"{path} is damaged, or was not written by jaxmm.save ({error}). Copy the file"
+                " again, or refit."
+            ) from error
+
+
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy would make room for the shape in the array's header before it looks for the data."""
+    entry = archive.getinfo(f"{name}.npy")
+    with archive.open(entry) as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0(file)
+            if is_first_version
+            else np.lib.format.read_array_header_2_0(file)
+        )
+        if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+            raise ValueError(f"{name} claims the shape {shape}, in {entry.file_size:,} bytes")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _check_sizes(archive: zipfile.ZipFile, size: int, path: str | os.PathLike[str]) -> None:
+    entries = archive.infolist()
+    # zipfile unpacks any other method without regard to the size that is claimed.
+    if any(x.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for x in entries):
+        raise ValueError("it is compressed by a method that .npz files do not use")
+    unpacked = sum(x.file_size for x in entries)
+    if unpacked > max(limits.UNPACKED_BYTES, limits.UNPACKING_FACTOR * size):
+        raise ValueError(f"its {size:,} bytes claim to hold {unpacked:,}")
+    require_memory(unpacked, f"Loading {path}", "Open it where there is more.")
+
+
+class _Reader:
+    """A file that keeps the system's errors apart from those of its content.
+
+    zipfile takes a failed read for a bad archive. And given a bad archive, it asks for places and
+    lengths that make the system fail.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._position = file, 0
+        self.size = file.seek(0, os.SEEK_END)
+        self.failure: OSError | None = None
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        position = offset + (0, self._position, self.size)[whence]
+        if not 0 <= position <= self.size:
+            raise ValueError("it is too short for its own directory")
+        self._position = position
+        return position
+
+    def read(self, count: int = -1, /) -> bytes:
+        left = self.size - self._position
+        try:
+            self._file.seek(self._position)
+            content = self._file.read(left if count < 0 else min(count, left))
+        except OSError as error:
+            self.failure = error
+            raise
+        self._position += len(content)
+        return content
