@@ -112,11 +112,32 @@ def test_other_software_or_hardware_compiles_anew(entry, monkeypatch, owner, nam
 
 
 @pytest.mark.way("always")
-def test_other_flags_and_devices_compile_anew(entry, monkeypatch):
+def test_other_devices_and_options_compile_anew(entry, monkeypatch):
     with jax.default_device(jax.devices()[-1]):
         assert compiles() == (jax.device_count() > 1) and not compiles()
-    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"] + " --xla_cpu_max_isa=AVX")
+    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_llvm_disable_expensive_passes", False)
     assert compiles()
+
+
+FLAGS_CHANGE = """
+import os, sys, jax
+os.environ["XLA_FLAGS"] = sys.argv[1]
+jax.devices()
+os.environ["XLA_FLAGS"] = sys.argv[2]
+from tests.test_cache import compiles
+sys.exit(10 + compiles())
+"""
+
+
+@pytest.mark.way("always")
+def test_a_program_is_stored_under_the_flags_that_xla_started_with(folder):
+    def compiles_with(first, later):
+        return {10: False, 11: True}[start_python(FLAGS_CHANGE, first, later).wait()]
+
+    fast = "--xla_cpu_enable_fast_math=true"
+    assert compiles_with(fast, "")
+    assert compiles_with("", "")
+    assert not compiles_with(fast, fast)
 
 
 def test_only_settings_that_change_a_program_compile_anew(entry):

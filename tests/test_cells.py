@@ -268,7 +268,7 @@ def test_saving_and_pickling(cleaned, tmp_path):
 
 
 def test_it_reports_what_it_did(cleaned):
-    assert f"{cleaned.flagged.sum()} of 64 × 96 cells replaced" in repr(cleaned)
+    assert f"{cleaned.flagged.sum()} of 64 x 96 cells replaced" in repr(cleaned)
     assert "CleanedCells" in repr(jax.tree.map(np.shape, cleaned))
 
 

@@ -168,8 +168,8 @@ def test_bad_input(fit):
     single = replace(fit, path=fit.path._replace(cv_loss=None, cv_se=None))
     named = replace(fit, feature_names=tuple("abcdefghijklmnop"))
     for call, message in [
-        (lambda: plot.cv_curve(single), "single λ"),
-        (lambda: plot.coef_path(single), "single λ"),
+        (lambda: plot.cv_curve(single), "single lambda"),
+        (lambda: plot.coef_path(single), "single lambda"),
         (lambda: plot.outlier_map(fit, X[:50]), r"\(60, 16\), not \(50, 16\)"),
         (lambda: plot.outlier_map(fit, X * np.nan), "NaN at row 0"),
         (lambda: plot.outlier_map(fit, X, cutoff=0), "cutoff"),

@@ -57,7 +57,7 @@ class CleanedCells:
         flagged = on_host(flagged)
         if flagged.dtype != bool or flagged.ndim < 2:  # after jax.tree.map
             return f"CleanedCells(flagged={flagged!r})"
-        shape, rows = " × ".join(map(str, flagged.shape)), flagged.any(axis=-1).sum()
+        shape, rows = " x ".join(map(str, flagged.shape)), flagged.any(axis=-1).sum()
         return f"CleanedCells: {flagged.sum()} of {shape} cells replaced, in {rows} rows"
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxmm._cells import learning, repairing
 from jaxmm._cells.repairing import Relations
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import AnyArray, on_host
 from jaxmm._inputs.padding import grown
 from jaxmm._inputs.precision import centre, check_range, working_dtype
@@ -42,7 +43,7 @@ def learn(X: AnyArray, mask: AnyArray, cutoff: AnyArray) -> tuple[Any, Relations
     medians, relations = jax.tree.map(lambda x: x[..., :p].copy() if x.ndim else x, learnt)
     medians = origin.sum(axis=0, dtype=np.float64) + medians
     centres = np.stack([medians, medians - medians.astype(dtype)]).astype(dtype)
-    return jax.device_put((centres, relations), device) if arrays else (centres, relations)
+    return forks.device_put((centres, relations), device) if arrays else (centres, relations)
 
 
 def clean(
@@ -51,7 +52,7 @@ def clean(
     """X with its flagged cells replaced, and those flags, for one cleaner or a batch."""
     arrays, is_jax = jax_arrays((centres, relations, X, mask)), isinstance(X, Array)
     if plain := is_plain(arrays):
-        centres, relations, X, mask = jax.device_get((centres, relations, X, mask))
+        centres, relations, X, mask = forks.device_get((centres, relations, X, mask))
     rows = X if X.ndim > 1 else X.reshape(1, -1)
     if not jnp.issubdtype(X.dtype, jnp.floating):
         rows = rows.astype(centres.dtype if is_jax else np.float64)
@@ -61,7 +62,7 @@ def clean(
         x if X.ndim > 1 else x[..., 0, :] for x in clean_all(centres, relations, rows, mask)
     )
     if plain and is_jax:
-        return jax.device_put((values, flagged), device_of(arrays))
+        return forks.device_put((values, flagged), device_of(arrays))
     return values, flagged
 
 

@@ -86,7 +86,7 @@ def _refuse_what_has_no_derivative(settings: Settings, arguments: Arguments) -> 
     if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
         return refuse_derivative(
             arguments,
-            f"{model.name} has no derivative when it chooses λ by cross-validation."
+            f"{model.name} has no derivative when it chooses lambda by cross-validation."
             " Pass one number as `lam`, such as the `lam` of an earlier fit.",
         )
     if model.is_s_ridge:

@@ -91,6 +91,8 @@ def _calibrate_arrays(plan: Plan, arguments: Arguments) -> Calibration:
 def _in_stages(plan: Plan, arguments: Arguments, device: Any, compile: bool | None) -> Calibration:
     """One program for each stage, so that the host can show its progress between them."""
     shape = arguments.X.values.shape
+    if eager.is_cpu(device):
+        costs.require_room(shape, arguments.X.values.dtype, plan)
     seconds = costs.of_call(shape, plan)
     compiled = costs.wants_compiler(compile, seconds, plan)
     # A column of zeros would be a channel to the filters.

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from jaxmm._engine import driver
+from jaxmm._host import forks
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.checks import check_call
@@ -71,6 +72,8 @@ def _to_host(x: Any) -> Any:
 def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: bool | None) -> Fit:
     """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
     model, shape = settings.model, arguments.X.values.shape
+    if eager.is_cpu(device):
+        costs.require_room(shape, arguments.X.values.dtype, settings, arguments.lam)
     padded = padding.pad(arguments._asdict(), bucket(shape, penalised=model.q is not None))
     # Calls that differ only in their name, or in leaving the key out, share a program.
     nameless = dataclasses.replace(settings, model=dataclasses.replace(model, name=""))
@@ -99,13 +102,13 @@ def run_as_given(program: Callable[..., _Result], static: Any, arguments: Argume
 def on_device(arrays: Any, device: Any) -> Any:
     """Move those that are on the host, by an explicit transfer, which jax.transfer_guard allows."""
     leaves, tree = jax.tree.flatten(arrays)
-    moved = iter(jax.device_put([x for x in leaves if not isinstance(x, Array)], device))
+    moved = iter(forks.device_put([x for x in leaves if not isinstance(x, Array)], device))
     return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
 
 
 def act_on_status(fit: Fit | Calibration) -> None:
     """Raise if there is no fit, and warn of anything else that the user should know."""
-    code, flags = jax.device_get((fit.status, fit.doubts))
+    code, flags = forks.device_get((fit.status, fit.doubts))
     status, doubts = Status(int(code)), Doubt(int(flags))
     if status.is_fault:
         raise ValueError(status.message)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._core import scales
 from jaxmm._core.families import BISQUARE
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.precision import centre, working_dtype
@@ -47,7 +47,7 @@ def _check(r: ArrayLike) -> Array:
     if r.ndim == 0 or r.shape[-1] == 0:
         raise ValueError(f"r must hold residuals along its last axis, but has shape {r.shape}.")
     check_finite(r, "r", None, None, "Drop that entry.", for_fitting=False)
-    return jax.device_put(centre(r, working_dtype(r), None, shift=False).values)
+    return forks.device_put(centre(r, working_dtype(r), None, shift=False).values)
 
 
 @jit_if_needed(n_static=1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmm._host import forks
 from jaxmm._inputs import frames
 
 AnyArray = np.ndarray | Array
@@ -22,7 +23,7 @@ def is_integer(x: Any) -> bool:
 
 
 def on_host(x: AnyArray) -> np.ndarray:
-    return np.asarray(jax.device_get(x))
+    return np.asarray(forks.device_get(x))
 
 
 def require(valid: bool, name: str, wanted: str, value: Any) -> None:

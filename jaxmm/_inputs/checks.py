@@ -6,9 +6,9 @@ Traced values pass here, and are checked by `faults`.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import (
     AnyArray,
     as_numbers,
@@ -26,6 +26,7 @@ from jaxmm._inputs.keys import check_key
 from jaxmm._inputs.labels import check_columns, check_rows
 from jaxmm._inputs.precision import centre, centre_intercept, check_range, working_dtype
 from jaxmm._inputs.weights import check_by_row, without_weightless
+from jaxmm._records import limits
 from jaxmm._records.centred import Centred
 from jaxmm._records.options import Options
 from jaxmm._records.request import Arguments, Model, Settings
@@ -105,6 +106,7 @@ def check_call(
             n_folds, labels = check_folds(folds, repeats, n, rows)
         else:
             n_folds, codes = check_grouped_folds(folds, groups, n, rows)
+    _check_search(n_folds, int(repeats), int(options.n_lams), 0 if lam is None else lam.size)
     flags["batches"] = labels is not None or codes is not None
     settings = settings_for(model, n_folds, int(repeats), rule, flags, options)
     c1 = default_c1(model, options, dtype) if c1 is None else c1
@@ -164,7 +166,7 @@ def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, 
     p, dtype = X.values.shape[1], X.values.dtype
     traced = is_traced((init, X.origin, y.origin))
     wide = dtype if traced else np.dtype(np.float64)
-    intercept, coef = (x if is_traced(x) else jax.device_get(x) for x in init)
+    intercept, coef = (x if is_traced(x) else forks.device_get(x) for x in init)
     intercept = _check_numeric(
         intercept, "init's intercept", wide, [()], "a finite number", np.isfinite
     )
@@ -180,6 +182,13 @@ def _check_determined(model: Model, n: int, n_coefs: int) -> None:
             f"{model.name} needs more rows than coefficients, but X has {n} rows for {n_coefs}."
             " Add rows, or use a penalised estimator such as mm_lasso."
         )
+
+
+def _check_search(n_folds: int, repeats: int, automatic: int, given: int) -> None:
+    limits.check(given, limits.LAMS, "The length of lam")
+    n_lams = max(automatic, given)
+    name = f"The number of fits in {n_folds} folds, {repeats} repeat(s) and {n_lams} values of lam"
+    limits.check(n_folds * repeats * n_lams, limits.CROSS_VALIDATED_FITS, name)
 
 
 def _needs_folds(model: Model, lam: Any, scale: Any, init: Any) -> bool:

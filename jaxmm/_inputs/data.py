@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmm._host.resources import require_memory
 from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import AnyArray, as_numbers, is_traced, on_host, place
 from jaxmm._inputs.labels import Names, check_fitted_columns, column_names
 from jaxmm._inputs.weights import without_weightless
 
 _BATCHED = "To fit many data sets or responses, use jaxmm.fit_many or jax.vmap."
+_LEAST_BYTES_A_CELL = 8  # two copies in float32
 _MASK_IT = "Leave that row out with `mask` (False drops a row), or fill the cell in"
 
 
@@ -38,6 +40,10 @@ def check_matrix(X: Any, batched: str = _BATCHED) -> AnyArray:
     if X.ndim != 2:
         cure = batched if X.ndim > 2 else f"For one predictor, pass {plain}.reshape(-1, 1)."
         raise ValueError(f"X must have shape (n, p), not {X.shape}. {cure}")
+    if isinstance(X, np.ndarray):  # which may be a view of a file, or of one number
+        require_memory(
+            _LEAST_BYTES_A_CELL * X.size, f"Working on X of shape {X.shape}", "Use a part of it."
+        )
     return X
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import require
 
 
@@ -29,6 +30,7 @@ def key_from_seed(seed: int) -> jax.Array:
     """`jax.random.key(seed)` for a seed below 2³², without the program that it would compile."""
     setting = jax.config.values.get
     if setting("jax_default_prng_impl") != "threefry2x32" or setting("jax_random_seed_offset"):
+        forks.require_xla()
         return jax.random.key(seed)
     return as_keys(np.array([0, seed], np.uint32))
 

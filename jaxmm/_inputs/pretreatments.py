@@ -8,9 +8,8 @@ import numpy as np
 from jaxmm._inputs.arrays import require
 from jaxmm._inputs.labels import Names, as_number
 from jaxmm._inputs.warning import warn
+from jaxmm._records import limits
 from jaxmm._records.pretreatment import Pretreatment, usual_window
-
-_MOST = 32
 
 
 def automatic(p: int) -> tuple[Pretreatment, ...]:
@@ -38,9 +37,9 @@ def as_static(given: Any) -> str | tuple[Pretreatment, ...]:
         return given
     listed = [given] if isinstance(given, Pretreatment) else given
     listed = [Pretreatment()] if given is None else listed
-    valid = isinstance(listed, Sequence) and 0 < len(listed) <= _MOST
+    valid = isinstance(listed, Sequence) and 0 < len(listed) <= limits.PRETREATMENTS
     valid = valid and all(isinstance(x, Pretreatment) for x in listed)
-    wanted = f'"auto", None, a jaxmm.Pretreatment, or a list of 1 to {_MOST} of them'
+    wanted = f'"auto", None, a jaxmm.Pretreatment, or a list of 1 to {limits.PRETREATMENTS} of them'
     require(valid, "pretreatments", wanted, given)
     return tuple(dict.fromkeys(listed))
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
+from jaxmm._host import forks
 from jaxmm._inputs.warning import warn
 from jaxmm._many import program, running
 from jaxmm._many.job import make_job
@@ -49,8 +50,8 @@ def fit_many(
         progress: whether to show a bar. By default yes in a terminal or notebook, if tqdm is there.
         devices: by default all of `jax.devices()`, on every host of a `jax.distributed` cluster.
             Each host then makes the same call, and each gets all the fits.
-        memory: the bytes that the chunks may take on a device. By default half of what is free on
-            an accelerator. A chunk holds at least one data set.
+        memory: the bytes that the chunks may take on a device. By default at most half of what
+            is free. A chunk holds at least one data set, and is halved if the memory runs out.
         **keywords: the estimator's. `mask`, `sample_weight`, `noise`, `groups` and labels for
             `folds` take any form that y takes.
 
@@ -64,8 +65,10 @@ def fit_many(
     if not (checkpoint is None or (isinstance(checkpoint, str | os.PathLike) and checkpoint)):
         raise ValueError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     check_memory(memory)
-    job = make_job(estimator, X, y, each, keywords)
-    fits = running.run(job, program.make_mesh(devices), memory, checkpoint, is_wanted(progress))
+    forks.require_usable_backend()
+    job, mesh = make_job(estimator, X, y, each, keywords), program.make_mesh(devices)
+    with forks.tracing_by_us():
+        fits = running.run(job, mesh, memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):
         warn(trouble, FitWarning)
     return cast(_Result, fits)

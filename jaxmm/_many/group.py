@@ -43,15 +43,22 @@ class Group:
         """Those of `fit_one` for a single index."""
         return self._shared, *take(self._varying(indices), 0)
 
-    def plan(self, budget: float | None) -> memory.Plan:
-        """Compile. All hosts take the least of their budgets, and so come to the same plan."""
+    def plan(self, budget: float | None, at_most: tuple[int, int] | None = None) -> memory.Plan:
+        """Compile. All hosts take the least of their budgets, and so come to the same plan.
+
+        `at_most` bounds the size of a chunk and the threads.
+        """
+        size = planning.best_size(self.job, self.shape, len(self.indices), self.mesh)
         threads, filler = planning.most_threads(self.mesh), self._varying(np.array([-1]))
-        budget = budget or memory.default_budget(self.mesh.local_devices[0], threads)
+        if at_most:
+            size, threads = min(size, at_most[0]), min(threads, at_most[1])
+        devices = self.mesh.local_devices
+        budget = min(memory.budget_on(x, budget, threads, len(devices)) for x in devices)
         plan = memory.plan(
             functools.partial(
                 program.compile_chunk, self.job.call, self.mesh, self._shared, filler
             ),
-            planning.best_size(self.job, self.shape, len(self.indices), self.mesh),
+            size,
             threads,
             min(hosts.exchange(self.mesh, float(budget))) - memory.count_bytes(self._shared),
             memory.count_bytes(filler),

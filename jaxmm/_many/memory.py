@@ -2,21 +2,32 @@
 
 import math
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax.stages import Compiled
 
+from jaxmm._host import resources
+from jaxmm._programs.facts import once_a_program
+
 # A first guess at a fit's workspace, in units of its arguments, so that few sizes are compiled.
 _COPIES = 8
 _FALLBACK_BUDGET, _FALLBACK_BUDGET_A_THREAD = 2**30, 2**28
+_RUN_OUT = re.compile("resource.exhausted|out.?of.?memory|alloc_failed|failed to allocate", re.I)
 
 
 class Plan(NamedTuple):
     program: Compiled
     size: int  # the data sets that a chunk gives each device
     threads: int  # the chunks that run at once
+
+    def halved(self) -> tuple[int, int] | None:
+        """The size and the threads that take half the memory, unless nothing is left to halve."""
+        if self.size > 1:
+            return self.size // 2, self.threads
+        return (1, self.threads // 2) if self.threads > 1 else None
 
 
 def check_memory(memory: Any) -> None:
@@ -25,12 +36,41 @@ def check_memory(memory: Any) -> None:
         raise ValueError(f"memory must be a positive number of bytes, as 2e9 is, not {memory!r}.")
 
 
-def default_budget(device: Any, threads: int) -> float:
-    """Half of what is free on the device, if it says."""
+def budget_on(device: Any, asked: float | None, threads: int, sharers: int) -> float:
+    """What the user `asked` for, if the device has it."""
+    if asked is None:
+        return default_budget(device, threads, sharers)
+    free = free_on(device)
+    return asked if free is None else min(asked, free)
+
+
+def default_budget(device: Any, threads: int, sharers: int = 1) -> float:
+    """Half of what is free on the device. A CPU's `sharers` devices all live on the host's."""
+    if (free := free_on(device)) is not None:
+        return free / 2
+    usual = max(_FALLBACK_BUDGET, threads * _FALLBACK_BUDGET_A_THREAD)
+    return (
+        min(usual, resources.free_memory() / (2 * sharers)) if device.platform == "cpu" else usual
+    )
+
+
+def free_on(device: Any) -> float | None:
+    """What JAX's allocator would still give, if it says.
+
+    With preallocation, the limit is the pool that JAX holds. Without, it is the size to which the
+    pool may grow, whatever other processes have taken. Then only a run shows what is there.
+    """
     stats = device.memory_stats() or {}
-    if "bytes_limit" not in stats:
-        return max(_FALLBACK_BUDGET, threads * _FALLBACK_BUDGET_A_THREAD)
-    return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) / 2
+    if stats.get("bytes_limit", 0) <= 0:
+        return None
+    taken = stats.get("bytes_in_use", 0) + stats.get("bytes_reserved", 0)
+    return max(stats["bytes_limit"] - taken, 0)
+
+
+def has_run_out(error: Exception) -> bool:
+    """JAX reports it as one of two types, in the words of whichever library was allocating."""
+    is_from_jax = isinstance(error, RuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (is_from_jax and bool(_RUN_OUT.search(str(error))))
 
 
 def plan(
@@ -49,8 +89,8 @@ def plan(
     while True:
         try:
             program = build(size)
-        except jax.errors.JaxRuntimeError as error:  # a GPU's compiler tries kernels out
-            if size == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+        except Exception as error:  # a GPU's compiler tries kernels out
+            if size == 1 or not has_run_out(error):
                 raise
             size = _power_of_two(size / 4)
             continue
@@ -62,6 +102,7 @@ def plan(
         size = _power_of_two(size * budget / needed)
 
 
+@once_a_program
 def working_bytes(program: Compiled) -> int:
     """What a run takes on each device besides its arguments; 0 if the backend does not say."""
     analysis = program.memory_analysis()

@@ -8,11 +8,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
+from jaxmm._host.resources import usable_cores
 from jaxmm._inputs.padding import Shape
 from jaxmm._many.job import Job
 from jaxmm._programs import costs, eager, lapack
 from jaxmm._programs.buckets import bucket
-from jaxmm._programs.environment import usable_cores
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
 

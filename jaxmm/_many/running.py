@@ -1,22 +1,31 @@
 """The run of a job: resume, fit what is left chunk by chunk, and keep what is done."""
 
+import dataclasses
+import gc
+import logging
 import os
+from collections.abc import Callable
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmm._inputs.pretreatments import check_axis
-from jaxmm._many import hosts, planning, program
+from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
 from jaxmm._many.group import Chunk, Group
 from jaxmm._many.job import Arrays, Job
 from jaxmm._many.overlap import run_overlapped
 from jaxmm._many.results import Results
+from jaxmm._programs import costs
 from jaxmm._programs.progress import progress_bar
 from jaxmm._records.ensemble import Plan
 from jaxmm._results.calibration import Result
 from jaxmm._results.fit import with_names
+
+_NO_ROOM = "Even one data set at a time is too much. Free some memory, or pass other `devices`."
+
+_logger = logging.getLogger("jaxmm")
 
 
 def run(
@@ -30,6 +39,9 @@ def run(
     settings = program.check(job, shared, longest := int(job.data.lengths.max()))
     if isinstance(settings, Plan):
         check_axis(job.data.feature_names, settings.pretreatments)
+    if settings is not None and mesh.devices[0].platform == "cpu":
+        lam = program.one_data_set(job, shared, longest).get("lam")
+        costs.require_room((longest, job.data.n_columns), job.data.dtype, settings, lam)
     compiled = planning.wants_compiler(job, mesh, settings)
     lengths = _padded_lengths(job, shared)
     shapes = {
@@ -57,12 +69,34 @@ def run(
                     for chunk in group.in_turn(fit_one):
                         keep(chunk)
                 else:
-                    plan = group.plan(budget)
-                    run_overlapped(group.tasks(plan), plan.threads, keep)
+                    _in_chunks(group, budget, results, keep)
     finally:  # after Ctrl-C too
         if checkpoint:
             checkpoint.write()
     return results.fit
+
+
+def _in_chunks(
+    group: Group, budget: float | None, results: Results, keep: Callable[[Chunk], None]
+) -> None:
+    """If the memory runs out, as it may on a shared card, fit the rest in smaller chunks."""
+    at_most = None
+    while len(group.indices):
+        plan = group.plan(budget, at_most)
+        try:
+            run_overlapped(group.tasks(plan), plan.threads, keep)
+        except Exception as error:
+            if not memory.has_run_out(error):
+                raise
+            # The other hosts of a cluster are inside this chunk, and cannot be told to stop.
+            if group.mesh.is_multi_process or not (at_most := plan.halved()):
+                error.add_note(_NO_ROOM if plan.size == 1 else "Run again with a smaller `memory`.")
+                raise
+        else:
+            return
+        _logger.warning("The memory ran out, so fit_many goes on with half as many fits at once.")
+        gc.collect()  # the failed chunk's arrays hang on its traceback
+        group = dataclasses.replace(group, indices=group.indices[~results.done[group.indices]])
 
 
 def _resume(

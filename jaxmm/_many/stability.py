@@ -11,6 +11,8 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm._estimators.calibrate import calibrate
+from jaxmm._host.printing import printable
+from jaxmm._host.resources import require_memory
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
 from jaxmm._inputs.data import check_data
 from jaxmm._inputs.folds import check_groups
@@ -21,11 +23,13 @@ from jaxmm._many.job import Implied
 from jaxmm._many.keywords import defaults, is_count, is_ours, unwrap
 from jaxmm._many.results import describe_trouble
 from jaxmm._programs.eager import jit_if_needed
+from jaxmm._records import limits
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
 from jaxmm._results.fit import Fit
 
 _MOST_LISTED = 10
+_BYTES_A_ROW = 10  # of a subsample, both while it is drawn and in its fit
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +67,7 @@ class Stability:
         title += f" over {_has_fit(self.fits).sum()} subsamples, highest first:"
         lines = [f"{frequencies[j]:.2f}  {names[j] if names else f'x{j}'}" for j in top]
         more = [f"... and {len(frequencies) - len(top)} more"] * (len(frequencies) > len(top))
-        return "\n  ".join([title, *lines, *more])
+        return printable("\n  ".join([title, *lines, *more]))
 
 
 def stability_selection(
@@ -100,6 +104,7 @@ def stability_selection(
     """
     if not is_integer(subsamples) or subsamples < 2:
         raise ValueError(f"subsamples must be an integer of at least 2, not {subsamples!r}.")
+    limits.check(subsamples, limits.SUBSAMPLES, "subsamples")
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
         raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
     estimator, keywords = unwrap(estimator, keywords)
@@ -150,6 +155,8 @@ def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.n
     size = int(fraction * count + 1e-9)  # 0.29 * 100 falls just short of 29
     if size == 0:
         raise ValueError(f"A fraction of {fraction} of {count} rows or groups leaves none.")
+    needed = _BYTES_A_ROW * int(subsamples) * len(units)
+    require_memory(needed, f"{subsamples:,} subsamples of {len(units):,} rows", "Ask for fewer.")
     lots = on_host(_lots(((subsamples + 1) // 2, count), key))
     ranks = lots.argsort(axis=1, kind="stable").argsort(axis=1)
     drawn = np.stack([ranks < size, ranks >= count - size], axis=1).reshape(-1, count)

@@ -19,8 +19,9 @@ from jax.extend.backend import register_backend_cache
 from jax.stages import Compiled
 
 from jaxmm import _evaluator
+from jaxmm._host import forks
 from jaxmm._programs import disk, environment, lapack, notice
-from jaxmm._programs.compiler import compile_quickly
+from jaxmm._programs.compiler import compile_quickly, options_for
 
 # A compiled program holds some 2,000 memory mappings on a CPU, and Linux allows a process 65,530.
 # We keep this many of our own, and as many for traced calls.
@@ -46,7 +47,8 @@ class _Signature:
         """Its identity across processes."""
         name = f"{self.function.__module__}.{self.function.__qualname__}"
         context = self.settings, environment.describe(self.devices)
-        return repr((name, self.static, self.tree, self.leaves, context))
+        options = options_for(self.devices[0].platform) if self.devices else None
+        return repr((name, self.static, self.tree, self.leaves, context, options))
 
     def folder(self) -> pathlib.Path | None:
         return disk.folder() if self.on_disk and environment.SOURCE else None
@@ -76,6 +78,7 @@ def program(
     `on_disk` vouches that it runs no code but jaxmm's, and that the repr of `static` says all
     about it and holds none of the user's data.
     """
+    forks.require_xla()
     return _once(_find, function, static, arguments, devices, on_disk)
 
 
@@ -92,6 +95,12 @@ def uncompiled(
 
 _locks: weakref.WeakValueDictionary[_Signature, Any] = weakref.WeakValueDictionary()
 _locks_lock = threading.Lock()
+
+
+@forks.after_fork
+def _free_locks() -> None:
+    global _locks, _locks_lock
+    _locks, _locks_lock = weakref.WeakValueDictionary(), threading.Lock()
 
 
 def _once(

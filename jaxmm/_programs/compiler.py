@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.stages import Compiled, Lowered
 
-from jaxmm._programs.environment import usable_cores
+from jaxmm._host.resources import usable_cores
 
 # Each shortens compiling, and leaves the warm speed as it is.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -17,14 +17,17 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def compile_quickly(lowered: Lowered, platform: str) -> Compiled:
-    """Compile with those of the options that this XLA knows and `XLA_FLAGS` does not set."""
+def options_for(platform: str) -> dict[str, Any]:
+    """Those that `XLA_FLAGS` does not name."""
     flags = os.environ.get("XLA_FLAGS", "")
     # XLA would cut the code into 32 parts for as many threads, and each part has its price.
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores() - 1}
-    options: dict[str, Any] = {
-        k: x for k, x in wanted.items() if platform == "cpu" and k not in flags
-    }
+    return {k: x for k, x in wanted.items() if platform == "cpu" and k not in flags}
+
+
+def compile_quickly(lowered: Lowered, platform: str) -> Compiled:
+    """Compile with those of the options that this XLA knows."""
+    options = options_for(platform)
     while True:
         try:
             return lowered.compile(options)

@@ -6,7 +6,11 @@ Costs are rough seconds of NumPy on one core, as `benchmarks.speed.uncompiled` m
 
 import math
 import os
+from typing import Any
 
+import numpy as np
+
+from jaxmm._host.resources import require_memory
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
 
@@ -18,6 +22,8 @@ _A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8
 _A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7
 _A_CELL = 5e-6
 _DEFAULT_LANES = 96
+# The numbers held at once. For each entry of a lane, NumPy's programs hold from 7 to 50.
+_LEAST_A_LANE, _LEAST_A_CELL = 6, 3
 
 
 def wants_compiler(
@@ -51,6 +57,24 @@ def of_call(shape: tuple[int, int], request: Settings | Plan | None) -> float:
     lanes = len(request.pretreatments) * (1 + request.settings.n_folds)
     return 2 * of_fit(shape, request.settings) + lanes * (
         _A_RIDGE + _A_RIDGE_CELL * math.prod(shape)
+    )
+
+
+def require_room(
+    shape: tuple[int, int], dtype: np.dtype, request: Settings | Plan, lam: Any = None
+) -> None:
+    """Refuse a fit on a CPU that the memory is sure to be too small for."""
+    settings = request.settings if isinstance(request, Plan) else request
+    lanes = 1 + settings.n_folds * settings.repeats
+    if settings.model.q is None:
+        lanes = settings.n_starts
+    elif lam is None or np.ndim(lam):
+        lanes *= settings.n_lams if lam is None else len(lam)
+    numbers = _LEAST_A_LANE * int(lanes) * sum(shape) + _LEAST_A_CELL * math.prod(shape)
+    require_memory(
+        numbers * dtype.itemsize,
+        "A fit to {:,} rows and {:,} columns".format(*shape),
+        "Use fewer folds, repeats, values of lam or starts, or less data.",
     )
 
 

@@ -25,13 +25,17 @@ _logger = logging.getLogger("jaxmm")
 
 
 def folder() -> pathlib.Path | None:
-    """Where the cache is; None if it is turned off."""
-    if (chosen := os.environ.get("JAXMM_CACHE")) is not None:
-        return None if chosen.lower() in _OFF else pathlib.Path(os.path.expanduser(chosen))
-    if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
-        return pathlib.Path(base, "jaxmm")
-    default = platformdirs.user_cache_path("jaxmm", appauthor=False)
-    return default if default.is_absolute() else None  # a user without a home has none
+    """Where the cache is; None if it is turned off, or belongs in a home that the user lacks."""
+    try:
+        if (chosen := os.environ.get("JAXMM_CACHE")) is not None:
+            return None if chosen.lower() in _OFF else pathlib.Path(chosen).expanduser()
+        if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
+            return pathlib.Path(base, "jaxmm")
+        default = platformdirs.user_cache_path("jaxmm", appauthor=False)
+    except (KeyError, OSError, RuntimeError, ValueError) as error:  # each system has its own
+        _logger.info("There is no folder for the cache, so set JAXMM_CACHE: %s", error)
+        return None
+    return default if default.is_absolute() else None  # an older platformdirs leaves the "~"
 
 
 def read(folder: pathlib.Path, key: str) -> bytes | None:

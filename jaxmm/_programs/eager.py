@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmm._host import forks
+from jaxmm._host.resources import usable_cores, visible_cores
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._programs import cache, costs, lapack
 
@@ -19,6 +21,7 @@ def jax_arrays(tree: Any) -> list[Array]:
 
 def is_plain(arrays: list[Array]) -> bool:
     """Whether the call is eager and on one device, so that we may run a program of our own."""
+    forks.require_usable_backend()
     if is_traced(arrays) or jax.config.values["jax_disable_jit"]:
         return False
     # Under jit even a constant is traced, although no argument may be.
@@ -30,6 +33,10 @@ def is_plain(arrays: list[Array]) -> bool:
 def device_of(arrays: list[Array]) -> Any:
     """The device of a plain call, or None if no array is committed to one."""
     return next((device for x in arrays if x.committed for device in x.devices()), None)
+
+
+def is_cpu(device: Any) -> bool:
+    return (device or _default_device()).platform == "cpu"
 
 
 def run(
@@ -52,6 +59,8 @@ def run(
         return evaluate(program, *arguments)
     arguments = jax.device_put(arguments, device)
     executable = cache.program(function, static, arguments, (runs_on,))
+    # Under a container's quota, BLAS's spinning threads would use up the time of the busy ones.
+    threaded = threaded and usable_cores() == visible_cores()
     with lapack.one_thread() if on_cpu and not threaded else contextlib.nullcontext():
         # All of it, since JAX 0.12 gives the results of a program from the disk types of their own.
         return jax.device_get(executable(*arguments))
@@ -77,10 +86,11 @@ def jit_if_needed(*, n_static: int = 0) -> Callable[[Callable[..., Any]], Callab
             static, arguments = given[:n_static], given[n_static:]
             if is_plain(arrays := jax_arrays(arguments)) and not wants_compiler_for(arguments):
                 device = device_of(arrays)
-                if (device or _default_device()).platform == "cpu" and (
+                if is_cpu(device) and (
                     program := cache.uncompiled(function, static, arguments, on_disk=False)
                 ):
-                    return jax.device_put(evaluate(program, *arguments), device)
+                    return forks.device_put(evaluate(program, *arguments), device)
+            forks.require_xla_for_tracing()
             return jitted(*static, *arguments)
 
         return call

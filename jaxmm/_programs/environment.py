@@ -14,13 +14,16 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jaxlib import xla_client
+
+from jaxmm._host.resources import usable_cores, visible_cores
 
 # Every setting counts unless it is known to leave a program as it is, so a new one is safe.
 _HARMLESS = re.compile(
     "_log|cache|guard|debug|dump|traceback|color|no_tracing|pallas|mosaic|platform|_devices?$"
 )
 _SETTINGS = sorted(name for name in jax.config.values if not _HARMLESS.search(name))
-_VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS"
+_VARIABLES = "LIBTPU_INIT_ARGS", "NPROC", "PJRT_NPROC"
 _CPU_FIELDS = "model name", "flags", "Features", "CPU part", "isa", "cpu", "features"
 
 
@@ -50,17 +53,21 @@ def describe(devices: Sequence[Any]) -> tuple[Any, ...]:
     return (
         SOURCE,
         (jax.__version__, jaxlib.__version__, np.__version__, sys.version),
-        [os.environ.get(name) for name in _VARIABLES],
+        (_xla_flags(), _as_xla_started()) if devices else None,
         [(d.id, d.platform, d.device_kind, d.client.platform_version) for d in devices],
         (platform.system(), platform.machine(), _processor(), usable_cores()),
     )
 
 
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _xla_flags() -> bytes:
+    """Those that XLA really has. It read `XLA_FLAGS` when it started, and never will again."""
+    return xla_client.CompileOptions().SerializeAsString()
+
+
+@functools.cache
+def _as_xla_started() -> tuple[Any, ...]:
+    """What it also read only once, but does not tell. Our first program is the nearest we get."""
+    return visible_cores(), [os.environ.get(name) for name in _VARIABLES]
 
 
 @functools.cache

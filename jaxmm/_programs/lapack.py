@@ -15,6 +15,9 @@ import numpy as np
 import threadpoolctl
 from jax.stages import Compiled
 
+from jaxmm._host import forks
+from jaxmm._programs.facts import once_a_program
+
 _CALL = re.compile(r'= \(?\w+\[([\d,]*)\].* custom_call_target="lapack_')
 
 
@@ -26,6 +29,7 @@ def start() -> None:
     jax.jit(factorise).trace(square).lower(lowering_platforms=("cpu",))
 
 
+@once_a_program
 def count_batched_calls(program: Compiled) -> int:
     shapes = (map(int, found.split(",")[:-2]) for found in _CALL.findall(program.as_text() or ""))
     return sum(math.prod(batch) > 1 for batch in shapes)
@@ -48,6 +52,7 @@ class _OneThread:
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
         self._limit: Any = None
+        forks.after_fork(lambda: setattr(self, "_lock", threading.Lock()))
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:

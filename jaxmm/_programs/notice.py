@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxmm._host import forks
+
 _LINE = "jaxmm is compiling, which can take half a minute. JAXMM_QUIET=1 turns this line off."
 _PREFIX = "jaxmm_"
 
@@ -41,7 +43,13 @@ def announced_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*arguments)
 
     named.__name__ = _PREFIX + function.__name__.lstrip("_")
-    return jax.jit(named)
+    jitted = jax.jit(named)
+
+    def call(*arguments: Any) -> Any:
+        forks.require_xla_for_tracing()
+        return jitted(*arguments)
+
+    return call
 
 
 @functools.cache

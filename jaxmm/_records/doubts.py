@@ -39,7 +39,7 @@ _MESSAGES = {
         " before you use it."
     ),
     Doubt.LAM_AT_EDGE: (
-        "The best λ may lie beyond the grid; pass as `lam` a grid that goes on past `fit.lam`."
+        "The best lambda may lie beyond the grid; pass as `lam` a grid that goes on past `fit.lam`."
     ),
     Doubt.SPARSER_FIT: (
         "In one fold, a few columns predicted the held-out rows far better than this fit does; try"

@@ -4,6 +4,8 @@ import dataclasses
 import numbers
 from typing import Literal
 
+from jaxmm._records import limits
+
 _CHOICES = {
     "rho": ("bisquare", "optimal", "hampel", "lqq"),
     "rank_by": ("robustness", "objective"),
@@ -84,6 +86,8 @@ class Options:
             value = getattr(self, name)
             valid = isinstance(value, numbers.Integral) and int(value) >= least
             self._require(name, valid, f"an integer of at least {least}")
+        limits.check(self.n_lams, limits.LAMS, "Options.n_lams")
+        limits.check(self.n_starts, limits.STARTS, "Options.n_starts")
         for name in (
             "breakdown",
             "outlier_cutoff",

@@ -41,8 +41,8 @@ _MESSAGES = {
         " `sample_weight`, one row that holds half the weight is enough."
     ),
     Status.SEARCH_NOT_CONVERGED: (
-        "The fit is optimal for its λ, but the search for λ and the scale hit its step limit or ran"
-        " out of passes; raise Options.max_steps or Options.max_passes."
+        "The fit is optimal for its lambda, but the search for lambda and the scale hit its step"
+        " limit or ran out of passes; raise Options.max_steps or Options.max_passes."
     ),
     Status.NOT_CONVERGED: (
         "The fit hit its step limit before meeting its optimality conditions;"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
@@ -61,7 +62,7 @@ class Calibration(Ensemble):
                 "Only a single calibration has `members`, and only outside jit and vmap. Take one"
                 " of a batch with jax.tree.map(lambda x: x[i], calibration)."
             )
-        shares, choices, fits = jax.device_get((self.shares, self.choices, self.fits))
+        shares, choices, fits = forks.device_get((self.shares, self.choices, self.fits))
 
         def member(m: int) -> Member:
             fit = as_fit(jax.tree.map(lambda x: x[m], fits))

@@ -1,8 +1,8 @@
 """A Calibration as text."""
 
-import jax
 import numpy as np
 
+from jaxmm._host import forks
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import usual_window
 from jaxmm._records.status import Status
@@ -14,7 +14,7 @@ _MOST_BANDS = 5
 def brief(model: Ensemble) -> str:
     if not text.holds_estimates(model):
         return f"Calibration(shares={model.shares!r})"
-    model = jax.device_get(model)
+    model = forks.device_get(model)
     return "\n  ".join(text.headline(model, _outcome(model)))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place
 from jaxmm._inputs.data import check_finite, check_new_rows
 from jaxmm._inputs.frames import rows_first
@@ -107,7 +108,7 @@ def finite_rows(X: Any, names: Names | None) -> np.ndarray:
 def warn_of_absurd_cells(
     domain: Domain, anchor: Any, rows: np.ndarray, names: Names | None
 ) -> None:
-    domain, anchor = jax.device_get((domain, anchor))
+    domain, anchor = forks.device_get((domain, anchor))
     centre = anchor.sum(axis=-2, keepdims=True, dtype=np.float64)
     extremes = np.stack([rows.min(axis=-2), rows.max(axis=-2)], axis=-2)
     if not absurd_cells(domain, extremes - centre).any():

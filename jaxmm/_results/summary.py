@@ -9,6 +9,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxmm._host import forks
+from jaxmm._host.printing import printable
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
@@ -23,15 +25,17 @@ _WIDTH = 88
 class Report(str):
     """Text that a notebook or prompt shows as it is, without quotes and escapes."""
 
-    def __repr__(self) -> str:
-        return str(self)
+    def __str__(self) -> str:
+        return printable(self)
+
+    __repr__ = __str__
 
 
 def brief(fit: Estimate) -> str:
     if not holds_estimates(fit):
         return f"Fit({fit.estimator}, coef={fit.coef!r})"
-    fit = jax.device_get(fit)
-    return "\n  ".join(headline(fit, _outcome(fit)))
+    fit = forks.device_get(fit)
+    return printable("\n  ".join(headline(fit, _outcome(fit))))
 
 
 def summary(fit: Estimate) -> str:
@@ -43,7 +47,7 @@ def report(
 ) -> str:
     if not holds_estimates(fit):
         raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
-    fit = jax.device_get(fit)
+    fit = forks.device_get(fit)
     lines: list[str] = headline(fit, outcome(fit))
     doubts: list[str] = [
         textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)

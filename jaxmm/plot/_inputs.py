@@ -1,8 +1,8 @@
 """The checks on what a plot is given."""
 
-import jax
 import numpy as np
 
+from jaxmm._host import forks
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import check_fitted_columns
@@ -20,7 +20,7 @@ def single_fit(fit: Fit) -> Fit:
         )
     if is_traced(fit):
         raise ValueError("A traced fit has no values to plot. Return it from jit or vmap first.")
-    fit = jax.device_get(fit)
+    fit = forks.device_get(fit)
     if np.ndim(fit.status):
         raise ValueError(
             f"fit is a batch of shape {fit.status.shape}. Plot one data set's:"

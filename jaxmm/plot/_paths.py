@@ -56,8 +56,8 @@ def coef_path(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def _sorted_path(fit: Fit) -> Path:
     if fit.path.cv_loss is None:
         raise ValueError(
-            f"This {fit.estimator} fit has a single λ, and so no path. Use a penalised estimator"
-            " with `lam` left out or a vector."
+            f"This {fit.estimator} fit has a single lambda, and so no path. Use a penalised"
+            " estimator with `lam` left out or a vector."
         )
     order = np.argsort(fit.path.lams)
     return jax.tree.map(lambda x: x[order], fit.path)

@@ -1,0 +1,124 @@
+"""A fit in another process gives the same bits, or says at once why it cannot run."""
+
+import json
+import multiprocessing
+import subprocess
+import sys
+import warnings
+
+import jax
+import joblib
+import numpy as np
+import pytest
+
+import jaxmm
+from jaxmm._host import forks
+from tests.samples import linear, scans
+from tests.test_many_support import assert_identical, start_python
+
+X, y, _ = linear(outliers=4)
+WIDE = linear((32, 4096))  # whose arrays are too large for JAX to move without a thread
+COMPILED = jaxmm.Options(compile=True)
+PATIENCE = 120  # seconds before a worker is taken to hang
+
+pytestmark = pytest.mark.way("auto")
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+
+WORKING = {
+    "wide": lambda: jaxmm.mm_lasso(WIDE.X, WIDE.y),
+    "calibrate": lambda: jaxmm.calibrate(*scans()),
+    "clean_cells": lambda: jaxmm.clean_cells(X),
+    "m_scale": lambda: jaxmm.m_scale(WIDE.X),
+    "fit_many": lambda: jaxmm.fit_many(jaxmm.mm_lasso, X, [y, -y]),
+    "own function": lambda: jaxmm.fit_many(lambda X, y: jaxmm.s_ridge(X, y), X, [y, -y]),
+    "regressor": lambda: jaxmm.sklearn.MMLasso().fit(X, y).predict(X),
+}
+REFUSED = {
+    "compiled": lambda: jaxmm.mm_lasso(X, y, options=COMPILED),
+    "chunks": lambda: jaxmm.fit_many(jaxmm.mm_lasso, X, [y, y], options=COMPILED),
+    "jit": lambda: jax.jit(jaxmm.mm_lasso)(X, y),
+    "vmap": lambda: jax.vmap(jaxmm.clean_cells)(X[None]),
+    "traced scale": lambda: jax.jit(jaxmm.m_scale)(y),
+    "large JAX array": lambda: jaxmm.mm_lasso(jax.device_put(np.float32(WIDE.X)), WIDE.y),
+}
+
+
+def call(name):
+    with warnings.catch_warnings(action="ignore"):
+        return (WORKING | REFUSED)[name]()
+
+
+def results_of_forks():
+    """What each call comes to in a forked worker. This process must not be pytest's."""
+    expected = {name: call(name) for name in WORKING}
+    jax.clear_caches()  # so that the workers make their programs too
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        for name in WORKING | REFUSED:
+            try:
+                assert_identical(pool.apply_async(call, (name,)).get(PATIENCE), expected.get(name))
+                outcome = "the same"
+            except RuntimeError as error:
+                outcome = str(error)
+            print(json.dumps([name, outcome]), flush=True)
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    code = "from tests.test_workers import results_of_forks; results_of_forks()"
+    with start_python(code, stdout=subprocess.PIPE) as process:
+        return dict(map(json.loads, process.stdout))
+
+
+@needs_fork
+@pytest.mark.parametrize("name", WORKING)
+def test_a_plain_call_works_in_a_forked_worker(outcomes, name):
+    assert outcomes.get(name) == "the same"
+
+
+@needs_fork
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_call_that_needs_xla_names_spawn(outcomes, name):
+    assert 'get_context("spawn")' in outcomes.get(name, "")
+
+
+IMPORT_IN_THE_WORKER = f"""
+import multiprocessing, os, sys, jax
+def work(starts_jax):
+    if starts_jax:
+        jax.jit(abs)(1.0).block_until_ready()
+    import jaxmm
+    from tests.test_many_support import draw, screen
+    os.environ["JAXMM_COMPILE"] = "always"
+    try:
+        return jaxmm.fit_many(screen, *draw(2)).coef.shape
+    except RuntimeError as error:
+        return "spawn" in str(error)
+def forked(starts_jax=False):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(work, (starts_jax,)).get({PATIENCE})
+if sys.argv[1] == "early":
+    import jaxmm
+assert forked() == forked(starts_jax=True) == (2, 5)
+jax.devices()
+assert forked() is True
+"""
+
+
+@needs_fork
+@pytest.mark.parametrize("when", ["early", "late"])
+def test_only_a_fork_after_jax_has_started_is_refused(when):
+    assert start_python(IMPORT_IN_THE_WORKER, when).wait() == 0
+
+
+def test_an_accelerator_is_refused_after_a_fork(monkeypatch):
+    monkeypatch.setattr(forks, "_has_lost_xla", True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for name in ("wide", "clean_cells", "fit_many"):
+        with pytest.raises(RuntimeError, match="spawn"):
+            call(name)
+
+
+def test_joblibs_workers_give_the_same_fits():
+    calls = [joblib.delayed(jaxmm.mm_lasso)(X, sign * y) for sign in (1, -1)]
+    fits = joblib.Parallel(2, timeout=PATIENCE)(calls)
+    assert_identical(fits, [function(*arguments) for function, arguments, _ in calls])
