@@ -1,23 +1,28 @@
-"""A fit in another process gives the same bits, or says at once why it cannot run."""
+"""A fit in another process or thread gives the same bits, or says at once why it cannot run."""
 
 import json
 import multiprocessing
 import subprocess
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import joblib
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxmm
 from jaxmm._host import forks
+from jaxmm._programs import lapack
 from tests.samples import linear, scans
 from tests.test_many_support import assert_identical, start_python
 
 X, y, _ = linear(outliers=4)
 WIDE = linear((32, 4096))  # whose arrays are too large for JAX to move without a thread
+UNALIGNED = np.float32([0, *WIDE.X.ravel()])[1:].reshape(32, -1)  # so that JAX must copy it
 COMPILED = jaxmm.Options(compile=True)
 PATIENCE = 120  # seconds before a worker is taken to hang
 
@@ -39,7 +44,7 @@ REFUSED = {
     "jit": lambda: jax.jit(jaxmm.mm_lasso)(X, y),
     "vmap": lambda: jax.vmap(jaxmm.clean_cells)(X[None]),
     "traced scale": lambda: jax.jit(jaxmm.m_scale)(y),
-    "large JAX array": lambda: jaxmm.mm_lasso(jax.device_put(np.float32(WIDE.X)), WIDE.y),
+    "large JAX array": lambda: jaxmm.mm_lasso(jax.device_put(UNALIGNED), WIDE.y),
 }
 
 
@@ -118,7 +123,34 @@ def test_an_accelerator_is_refused_after_a_fork(monkeypatch):
             call(name)
 
 
-def test_joblibs_workers_give_the_same_fits():
-    calls = [joblib.delayed(jaxmm.mm_lasso)(X, sign * y) for sign in (1, -1)]
-    fits = joblib.Parallel(2, timeout=PATIENCE)(calls)
-    assert_identical(fits, [function(*arguments) for function, arguments, _ in calls])
+@pytest.mark.filterwarnings("ignore::jaxmm.FitWarning")
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_joblibs_workers_give_the_same_fits(backend):
+    calls = [joblib.delayed(jaxmm.mm_lasso)(WIDE.X, sign * WIDE.y) for sign in (1, -1)]
+    expected = [function(*arguments) for function, arguments, _ in calls]
+    before = threadpoolctl.threadpool_info()
+    assert_identical(joblib.Parallel(2, backend=backend, timeout=PATIENCE)(calls), expected)
+    assert threadpoolctl.threadpool_info() == before
+
+
+def test_a_blas_with_a_limit_for_each_thread_is_held_and_freed_on_each():
+    class Library(threading.local):
+        count = 4
+
+        def get_num_threads(self):
+            return self.count
+
+        def set_num_threads(self, count):
+            self.count = count
+
+    one_thread, library, meeting = lapack._OneThread(), Library(), threading.Barrier(2)
+    one_thread._libraries = [library]
+
+    def work(_):
+        with one_thread():
+            meeting.wait(PATIENCE)
+            during = library.count
+        return during, library.count
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(work, range(2))) == [(1, 4), (1, 4)]

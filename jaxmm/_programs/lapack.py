@@ -44,26 +44,29 @@ def count_blocking_calls(program: Compiled) -> int:
 
 
 class _OneThread:
-    """Holds BLAS to one thread for as long as any of our calls asks for it.
+    """Holds BLAS to one thread for as long as any of our calls asks for it, on any thread.
 
     Its idle threads spin. On small matrices they gain nothing, and take the cores from other fits.
     """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
+        self._shared: list[tuple[Any, int]] = []  # the limits that the last user puts back
         forks.after_fork(lambda: setattr(self, "_lock", threading.Lock()))
 
     @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+    def _libraries(self) -> list[Any]:
         importlib.import_module("scipy.linalg")  # whose LAPACK is XLA's too
-        return threadpoolctl.ThreadpoolController()
+        return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
+        own: list[tuple[Any, int]] = []
         with self._lock:
-            if self._users == 0:
-                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            for library in self._libraries:
+                if (before := library.get_num_threads()) not in (1, None):
+                    _set_threads(library, 1)
+                    (self._shared if _holds_everywhere(library) else own).append((library, before))
             self._users += 1
         try:
             yield
@@ -71,7 +74,27 @@ class _OneThread:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limit.restore_original_limits()
+                    own, self._shared = own + self._shared, []
+                for library, before in own:
+                    _set_threads(library, before)
+
+
+@functools.cache
+def _holds_everywhere(library: Any) -> bool:
+    """Whether the limit of 1 that was just set holds on other threads. MKL's does not."""
+    seen: list[int] = []
+    other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+    other.start()
+    other.join()
+    return seen == [1]
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """A recent threadpoolctl lets only one thread set OpenBLAS, until it is told to forget it."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
 
 
 one_thread = _OneThread()
