@@ -142,3 +142,13 @@ def test_the_users_names_survive_any_stream():
         assert printed(thing, "ascii").count(r"\u03bb \xb5") >= 3
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")):
         assert "λ µ0" in fit.summary()  # for a file of the user's, the text itself is unchanged
+
+
+def test_a_warning_that_names_a_column_can_be_printed():
+    X, y, _ = linear()
+    fit = jaxmm.mm_lasso(pd.DataFrame(X).add_prefix("λ"), y)
+    with contextlib.redirect_stdout(stream := io.TextIOWrapper(io.BytesIO(), "cp1252")):
+        with pytest.warns(jaxmm.FitWarning) as caught:
+            fit.predict(np.full(8, -9999.0))
+        print(caught[0].message, flush=True)
+    assert rb"\u03bb0" in stream.buffer.getvalue()

@@ -44,21 +44,23 @@ REFUSED = {
     "jit": lambda: jax.jit(jaxmm.mm_lasso)(X, y),
     "vmap": lambda: jax.vmap(jaxmm.clean_cells)(X[None]),
     "traced scale": lambda: jax.jit(jaxmm.m_scale)(y),
-    "large JAX array": lambda: jaxmm.mm_lasso(jax.device_put(UNALIGNED), WIDE.y),
 }
+# JAX 0.10 leaves this copy to a thread, and JAX 0.12 does not.
+EITHER = {"large JAX array": lambda: jaxmm.mm_lasso(jax.device_put(UNALIGNED), WIDE.y)}
+CALLS = WORKING | REFUSED | EITHER
 
 
 def call(name):
     with warnings.catch_warnings(action="ignore"):
-        return (WORKING | REFUSED)[name]()
+        return CALLS[name]()
 
 
 def results_of_forks():
     """What each call comes to in a forked worker. This process must not be pytest's."""
-    expected = {name: call(name) for name in WORKING}
+    expected = {name: call(name) for name in WORKING | EITHER}
     jax.clear_caches()  # so that the workers make their programs too
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        for name in WORKING | REFUSED:
+        for name in CALLS:
             try:
                 assert_identical(pool.apply_async(call, (name,)).get(PATIENCE), expected.get(name))
                 outcome = "the same"
@@ -84,6 +86,12 @@ def test_a_plain_call_works_in_a_forked_worker(outcomes, name):
 @pytest.mark.parametrize("name", REFUSED)
 def test_a_call_that_needs_xla_names_spawn(outcomes, name):
     assert 'get_context("spawn")' in outcomes.get(name, "")
+
+
+@needs_fork
+def test_a_fit_never_waits_for_an_array_that_will_not_arrive(outcomes):
+    outcome = outcomes["large JAX array"]
+    assert outcome == "the same" or "spawn" in outcome
 
 
 IMPORT_IN_THE_WORKER = f"""

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -47,12 +48,10 @@ def save(path: Path, results: dict) -> None:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence], note: str = ""):
-    print(f"### {title}\n")
-    print("| " + " | ".join(header) + " |")
-    print("|---" * len(header) + "|")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(f"\n{note}\n" if note else "")
+    lines = [f"### {title}\n", "| " + " | ".join(header) + " |", "|---" * len(header) + "|"]
+    lines += ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    text, encoding = "\n".join([*lines, f"\n{note}\n" if note else ""]), sys.stdout.encoding
+    print(text.encode(encoding, "backslashreplace").decode(encoding) if encoding else text)
 
 
 def rounded(value: float) -> str:

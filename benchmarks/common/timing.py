@@ -37,10 +37,13 @@ def always_compile() -> None:
     os.environ["JAXMM_COMPILE"] = "always"
 
 
+def new_process() -> concurrent.futures.Executor:
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def in_new_process(measure: Callable, *arguments: object):
     """For what a process does only once, such as sizing JAX's thread pool."""
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+    with new_process() as pool:
         return pool.submit(measure, *arguments).result()
 
 

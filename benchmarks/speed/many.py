@@ -18,6 +18,7 @@ from ..common.reporting import command_line, duration, load, positive, print_tab
 from ..common.scenarios import FIRST_SEED, SCENARIOS, sample
 
 FACTOR = 10  # the large run over the small one
+PAIRS = 81
 SHARED_SHAPE, RESPONSES = (200, 600), 16
 
 
@@ -77,13 +78,28 @@ def on_one_core(name: str, scenario: int, count: int, rounds: int) -> dict:
     return {"small": small, "large": large, "seconds": seconds, "platform": timing.jax_platform()}
 
 
-def on_two_cores(name: str, scenario: int, count: int, rounds: int) -> float | None:
-    start(2)
+@functools.cache
+def warm_run(cores: int, name: str, scenario: int, count: int):
+    start(cores)
+    run = functools.partial(fit_many, name, *stacks(scenario, count))
+    run()
+    return run
+
+
+def one_run(*case) -> float:
+    return timing.seconds(warm_run(*case))
+
+
+def gain_of_two_cores(name: str, scenario: int, count: int) -> list[float]:
+    """For each of several pairs of runs. The machine's speed drifts, so the two take turns."""
     if len(os.sched_getaffinity(0)) < 2:
-        return None
-    X, y = stacks(scenario, count)
-    fit_many(name, X, y)
-    return timing.median_seconds(lambda: fit_many(name, X, y), least=rounds)
+        return []
+    with timing.new_process() as one, timing.new_process() as two:
+
+        def seconds(process, cores: int) -> float:
+            return process.submit(one_run, cores, name, scenario, count).result()
+
+        return [seconds(one, 1) / seconds(two, 2) for _ in range(PAIRS)]
 
 
 def with_one_x(name: str, rounds: int) -> dict:
@@ -112,16 +128,16 @@ def report(results: dict) -> None:
         "A loop": seconds["loop"],
         "A bare `vmap`": seconds["vmap"],
         "`fit_many`": seconds["fit_many"],
-        "`fit_many` on two cores": results["two_cores"],
     }
     rows = [
-        [way, duration(t / count), f"{rounded(seconds['loop'] / t)}×"]
-        for way, t in ways.items()
-        if t
+        [way, duration(t / count), f"{rounded(seconds['loop'] / t)}×"] for way, t in ways.items()
     ]
     sharing = (
         "With one X of {}×{} for {} responses, giving it once is {}× as fast as a copy for each."
     ).format(*SHARED_SHAPE, RESPONSES, rounded(one_x["copied"] / one_x["once"]))
+    if results["two_cores"]:
+        low, middle, high = map(rounded, statistics.quantiles(results["two_cores"]))
+        sharing += f" Two cores are {middle}× as fast as one (quartiles {low} and {high})."
     print_table(f"{count:,} data sets", ["Way", "A fit", "Gain"], rows, f"{note} {sharing}")
 
     rows = [
@@ -139,7 +155,7 @@ def main() -> None:
         "--estimator", choices=["mm_lasso", "adaptive_mm_lasso"], default="mm_lasso"
     )
     parser.add_argument("--scenario", type=int, choices=SCENARIOS, default=2)
-    parser.add_argument("--count", type=positive, default=1000, help="data sets in the small run")
+    parser.add_argument("--count", type=positive, default=300, help="data sets in the small run")
     parser.add_argument("--rounds", type=positive, default=3, help="timings to take the median of")
     args = parser.parse_args()
     path = args.results / "many.json"
@@ -147,7 +163,7 @@ def main() -> None:
         case = args.estimator, args.scenario, args.count, args.rounds
         results = {"estimator": args.estimator, "scenario": args.scenario, "count": args.count}
         results |= timing.in_new_process(on_one_core, *case)
-        results["two_cores"] = timing.in_new_process(on_two_cores, *case)
+        results["two_cores"] = gain_of_two_cores(args.estimator, args.scenario, args.count)
         save(
             path,
             results | {"one_x": timing.in_new_process(with_one_x, args.estimator, args.rounds)},

@@ -30,7 +30,7 @@ def after_fork(action: Callable[[], None]) -> Callable[[], None]:
 def _was_forked_before_import() -> bool:
     """Only Linux can tell: JAX has started, yet none of its threads is here."""
     process = pathlib.Path("/proc/self")
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, IndexError, ValueError):
         flags = int((process / "stat").read_bytes().rpartition(b")")[2].split()[6])
         if flags & _FORKED_WITHOUT_EXEC and xla_bridge.backends_are_initialized():
             names = [(thread / "comm").read_bytes() for thread in (process / "task").iterdir()]

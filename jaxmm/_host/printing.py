@@ -8,5 +8,6 @@ import sys
 
 def printable(text: str) -> str:
     """`text`, with an escape for each character that standard output would raise on."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None)
+    encoding = encoding if isinstance(encoding, str) else "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxmm._inputs import padding
 from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.job import Arrays, Job
+from jaxmm._many.overlap import run_overlapped
 from jaxmm._many.results import take
 from jaxmm._programs import cache, eager, lapack
 from jaxmm._results.calibration import Result
@@ -65,17 +66,26 @@ class Group:
         )
         return plan._replace(threads=planning.safe_threads(plan.program, self.mesh, plan.threads))
 
+    def run(self, plan: memory.Plan, keep: Callable[[Chunk], None]) -> None:
+        """Between two chunks a core is idle, so all that this thread can do is left to it."""
+
+        def finish(chunk: Chunk) -> None:
+            indices, fits = chunk
+            keep((indices[indices >= 0], self._trimmed(take(fits, indices >= 0))))
+
+        on_cpu = self.mesh.devices[0].platform == "cpu"
+        with lapack.one_thread() if on_cpu else contextlib.nullcontext():
+            run_overlapped(self.tasks(plan), plan.threads, finish)
+
     def tasks(self, plan: memory.Plan) -> Iterator[Callable[[], Chunk]]:
         """Prepare one chunk after another. Any thread may then run its task."""
         is_local = [device.process_index == jax.process_index() for device in self.mesh.devices]
         shared = program.place(self._shared, self.mesh, program.WHOLE)
-        on_cpu = self.mesh.devices[0].platform == "cpu"
         x64 = jax.config.values["jax_enable_x64"]  # each thread has its own
 
         def fit(indices: np.ndarray, inputs: Any) -> Chunk:
-            with jax.enable_x64(x64), lapack.one_thread() if on_cpu else contextlib.nullcontext():
-                fits = jax.device_get(plan.program(shared, *inputs))
-            return indices[indices >= 0], self._trimmed(take(fits, indices >= 0))
+            with jax.enable_x64(x64):
+                return indices, jax.device_get(plan.program(shared, *inputs))
 
         for chunk in planning.deal(self.indices, self.mesh.size, plan.size, plan.threads):
             inputs = program.place(self._varying(chunk[is_local].ravel()), self.mesh, program.SPLIT)

@@ -15,7 +15,6 @@ from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
 from jaxmm._many.group import Chunk, Group
 from jaxmm._many.job import Arrays, Job
-from jaxmm._many.overlap import run_overlapped
 from jaxmm._many.results import Results
 from jaxmm._programs import costs
 from jaxmm._programs.progress import progress_bar
@@ -84,7 +83,7 @@ def _in_chunks(
     while len(group.indices):
         plan = group.plan(budget, at_most)
         try:
-            run_overlapped(group.tasks(plan), plan.threads, keep)
+            group.run(plan, keep)
         except Exception as error:
             if not memory.has_run_out(error):
                 raise

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jaxlib import xla_client
+from jax.extend.backend import get_compile_options
 
 from jaxmm._host.resources import usable_cores, visible_cores
 
@@ -61,7 +61,7 @@ def describe(devices: Sequence[Any]) -> tuple[Any, ...]:
 
 def _xla_flags() -> bytes:
     """Those that XLA really has. It read `XLA_FLAGS` when it started, and never will again."""
-    return xla_client.CompileOptions().SerializeAsString()
+    return get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
 
 
 @functools.cache
