@@ -38,6 +38,7 @@ def _was_forked_before_import() -> bool:
     return False
 
 
+# `_had_started` is the parent's note for its next child.
 _has_lost_xla = _had_started = _was_forked_before_import()
 
 

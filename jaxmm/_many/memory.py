@@ -45,13 +45,12 @@ def budget_on(device: Any, asked: float | None, threads: int, sharers: int) -> f
 
 
 def default_budget(device: Any, threads: int, sharers: int = 1) -> float:
-    """Half of what is free on the device. A CPU's `sharers` devices all live on the host's."""
+    """Half of what is free on the device. The `sharers` devices of a CPU split the host's."""
     if (free := free_on(device)) is not None:
         return free / 2
     usual = max(_FALLBACK_BUDGET, threads * _FALLBACK_BUDGET_A_THREAD)
-    return (
-        min(usual, resources.free_memory() / (2 * sharers)) if device.platform == "cpu" else usual
-    )
+    free = resources.free_memory() / sharers if device.platform == "cpu" else math.inf
+    return min(usual, free / 2)
 
 
 def free_on(device: Any) -> float | None:

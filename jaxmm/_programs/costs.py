@@ -22,7 +22,7 @@ _A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8
 _A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7
 _A_CELL = 5e-6
 _DEFAULT_LANES = 96
-# The numbers held at once. For each entry of a lane, NumPy's programs hold from 7 to 50.
+# The numbers held at once. For each entry of a lane, our programs hold from 6 to over 50.
 _LEAST_A_LANE, _LEAST_A_CELL = 6, 3
 
 
