@@ -3,7 +3,6 @@
 import datetime
 import decimal
 import enum
-import pathlib
 import shutil
 
 import numpy as np
@@ -15,6 +14,7 @@ import jaxmm
 from jaxmm._inputs.label_codes import as_labels, label_codes
 from tests.samples import linear, quietly
 from tests.test_many_support import assert_identical, draw, record_chunks
+from tests.test_released import SECOND, SECOND_DATA
 
 X, y, _ = linear(outliers=4)
 ROUNDED = np.round(np.linspace(-2.4, 2.4, 80))
@@ -103,9 +103,6 @@ def test_a_checkpoint_tells_the_word_from_the_missing_label(tmp_path):
         fit("None")
 
 
-RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.2.0"
-
-
 @pytest.mark.parametrize(
     ("name", "folds"),
     [
@@ -114,9 +111,8 @@ RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.2.0"
     ],
 )
 def test_released_checkpoints_know_their_labels(tmp_path, monkeypatch, name, folds):
-    folder, chunks = shutil.copytree(RELEASED / name, tmp_path / "run"), record_chunks(monkeypatch)
-    data = np.load(RELEASED / "data.npz")
-    X, y = data["X"][:2, :30], data["y"][:2, :30]
+    folder, chunks = shutil.copytree(SECOND / name, tmp_path / "run"), record_chunks(monkeypatch)
+    X, y = SECOND_DATA["X"][:2, :30], SECOND_DATA["y"][:2, :30]
     with pytest.warns(jaxmm.FitWarning, match="2 of the fits .* came from jaxmm 0.2.0"):
         jaxmm.fit_many(jaxmm.mm_lasso, X, y, folds=folds, checkpoint=folder)
     assert chunks == []

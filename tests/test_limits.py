@@ -17,9 +17,10 @@ from jaxmm._host import resources
 from jaxmm._records import limits
 from tests.samples import linear, quietly, scans
 from tests.test_many_support import assert_identical, screen, start_python
+from tests.test_released import SECOND
 
 X, y, _ = linear()
-SAVED = pathlib.Path(__file__).parent / "data" / "released" / "0.2.0" / "single.npz"
+SAVED = SECOND / "single.npz"
 
 pytestmark = pytest.mark.way("auto")
 

@@ -57,7 +57,8 @@ class Checkpoint:
         if not self._results.done.all():
             if not os.access(self._folder, os.W_OK):
                 raise PermissionError(f"The checkpoint folder {self._folder} is not writable.")
-            self._set_aside(damaged)
+            if damaged:
+                self._set_aside(damaged)
         self._saved = self._results.done.copy()
         self._warn_of_other_releases()
 
@@ -110,11 +111,10 @@ class Checkpoint:
             free = (f"{path.name}.damaged{i or ''}" for i in itertools.count())
             names.append(next(name for name in free if name not in taken))
             path.rename(self._folder / names[-1])
-        if damaged:
-            warn(
-                f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held. They"
-                f" are kept as {', '.join(names)}."
-            )
+        warn(
+            f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held. They are"
+            f" kept as {', '.join(names)}."
+        )
 
     def _warn_of_other_releases(self) -> None:
         remarks = [

@@ -106,9 +106,12 @@ def take_fingerprint(job: Job) -> Fingerprint:
     # Leaving a keyword out is the same as passing its default.
     defaults = keywords.defaults(call.estimator)
     entries |= _describe(defaults | call.keywords)
-    stacks = {name: [x] for name, x in data.shared.items() if name not in job.implied}
-    entries |= {name: digests.of_arrays(x) for name, x in (stacks | data.varying).items()}
-    released = {name: digests.as_released(x) for name, x in (stacks | data.varying).items()}
+    stacks: dict[str, Any] = {
+        name: [x] for name, x in data.shared.items() if name not in job.implied
+    }
+    stacks |= data.varying
+    entries |= {name: digests.of_arrays(x) for name, x in stacks.items()}
+    released = {name: digests.as_released(x) for name, x in stacks.items()}
     for name, value in job.shared_keywords.items():
         is_number = isinstance(value, np.ndarray) and value.ndim == 0
         leaves = jax.tree.leaves(value)

@@ -109,7 +109,7 @@ def working_bytes(program: Compiled) -> int:
 
 
 def count_bytes(arrays: Any) -> int:
-    return sum(x.nbytes for x in jax.tree.leaves(arrays))
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arrays))
 
 
 def _power_of_two(size: float) -> int:

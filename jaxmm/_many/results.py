@@ -1,6 +1,5 @@
 """The batched Fit, filled in on the host as the chunks arrive."""
 
-import math
 from typing import TypeVar
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxmm._host.resources import require_memory
+from jaxmm._many.memory import count_bytes
 from jaxmm._records.status import Status
 from jaxmm._results.calibration import Result
 from jaxmm._results.summary import doubted
@@ -20,8 +20,9 @@ class Results:
     """Room for `count` fits shaped like `outline`, and which of them are done."""
 
     def __init__(self, outline: Result, count: int) -> None:
-        each = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(outline))
-        require_memory(count * each, f"The results of {count:,} fits", "Split the job.")
+        require_memory(
+            count * count_bytes(outline), f"The results of {count:,} fits", "Split the job."
+        )
         self.fit = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), outline)
         self.done = np.zeros(count, bool)
 

@@ -15,7 +15,7 @@ from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
 from jaxmm._many.group import Chunk, Group
 from jaxmm._many.job import Arrays, Job
-from jaxmm._many.results import Results
+from jaxmm._many.results import Results, take
 from jaxmm._programs import costs
 from jaxmm._programs.progress import progress_bar
 from jaxmm._records.ensemble import Plan
@@ -39,7 +39,7 @@ def run(
     if isinstance(settings, Plan):
         check_axis(job.data.feature_names, settings.pretreatments)
     if settings is not None and mesh.devices[0].platform == "cpu":
-        lam = program.one_data_set(job, shared, longest).get("lam")
+        lam = (job.shared_keywords | take(job.varying_keywords, 0)).get("lam")
         costs.require_room((longest, job.data.n_columns), job.data.dtype, settings, lam)
     compiled = planning.wants_compiler(job, mesh, settings)
     lengths = _padded_lengths(job, shared)
