@@ -27,52 +27,65 @@ class Doubt(enum.IntFlag):
 
 _MESSAGES = {
     Doubt.RIVAL_FIT: (
-        "Another fit explains flagged rows, at some cost to the majority; if those rows are valid,"
-        ' pass Options(prefer="most_rows").'
+        "Some of the rows flagged as outliers may be valid, because another model explains them,"
+        " although it predicts the other rows less well. If you know that those rows are valid,"
+        ' pass options=jaxmm.Options(prefer="most_rows") to get that model.'
     ),
     Doubt.MANY_OUTLIERS: (
-        "Over a quarter of the rows are flagged, and the fit describes the others. That is as it"
-        " should be if so many are bad; look at `fit.outliers` to see that they are."
+        "Over a quarter of the rows (samples) were flagged as outliers, and the model describes"
+        " only the others. That is the right result if so many really are bad. Check the rows that"
+        " the result's `outliers` marks."
     ),
     Doubt.POOR_FIT: (
-        "The fit is much worse than its scale; plot its residuals, and check it on other rows"
-        " before you use it."
+        "The model's errors are much larger than the noise level (`scale`) that it reports. Plot"
+        " its residuals, and test it on other samples before you use it."
     ),
     Doubt.LAM_AT_EDGE: (
-        "The best lambda may lie beyond the grid; pass as `lam` a grid that goes on past `fit.lam`."
+        "A better model may exist, because the best penalty strength (lambda) may lie outside the"
+        " range that was tried. Pass as `lam` a list of values that extends beyond the chosen one,"
+        " `fit.lam`."
     ),
     Doubt.SPARSER_FIT: (
-        "In one fold, a few columns predicted the held-out rows far better than this fit does; try"
-        " more `folds`, or leave out suspect rows with `mask`."
+        "A simpler model may predict better: in one of the validation tests, a few columns"
+        " predicted the rows that were held out far better than this model does. Try more `folds`,"
+        " or leave out suspect rows with `mask`."
     ),
     Doubt.UNEVEN_NOISE: (
-        "The noise changes with the fitted value, so flagged rows may be good ones; fit a root or"
-        " the logarithm of y, give `noise`, or raise `c1` to keep them."
+        "The noise is larger at some predicted values than at others, so good rows may have been"
+        " flagged as outliers. To keep them, fit the square root or the logarithm of y, pass each"
+        " row's relative noise level as `noise`, or increase `c1` so that larger errors are"
+        " tolerated."
     ),
     Doubt.BAD_CELLS: (
-        "Many rows of X hold a spike, which a fit can only avoid by dropping the row or the column;"
-        " fit jaxmm.clean_cells(X).values."
+        "Many rows (samples) contain a spike, a single reading far out of line with the rest. The"
+        " model can avoid a spike only by ignoring its whole row or column. Repair the spikes"
+        " first, by using jaxmm.clean_cells(X).values in place of X."
     ),
     Doubt.OTHER_MINIMUM: (
-        "The lowest minimum rejects other rows than the default fit, and may predict far worse; to"
-        ' predict, leave out Options(rank_by="objective").'
+        "This model and the one from the default settings disagree on which rows are outliers, and"
+        " this one may predict far worse. If you want to use it for prediction, fit again without"
+        ' Options(rank_by="objective").'
     ),
     Doubt.DEPENDENT_ROWS: (
-        "Rows resemble their neighbours, as when an instrument drifts, so random folds may flatter"
-        " the fit and its intervals; pass as `groups` the batch or day of each row, or"
-        " blocks of neighbours such as np.arange(n) * 5 // n."
+        "Neighbouring rows (samples) resemble each other, as when an instrument drifts, so the"
+        " model may look more accurate than it is. Random validation folds can then give errors and"
+        " prediction intervals that are too small. Pass the batch or day of each row as `groups`."
+        " If those are unknown, groups=np.arange(n) * 5 // n divides n rows into five consecutive"
+        " blocks."
     ),
     Doubt.FEW_VALUES: (
-        "y has only a few values, like classes or ratings, so the flagged rows may be ordinary"
-        ' ones; to fit them too, pass Options(prefer="most_rows") to an MM-estimator.'
+        "The response (y) has only a few distinct values, like classes or ratings, so the rows"
+        " flagged as outliers may be ordinary ones. To fit them too, pass"
+        ' options=jaxmm.Options(prefer="most_rows") to an MM estimator such as mm_lasso.'
     ),
     Doubt.WEAK_FIT: (
-        "The fit predicts held-out rows hardly better than the median of y does. Either X says"
-        " little about y, or so many rows are bad that the good ones were not found; check the"
-        " labels and the reference values."
+        "The model predicts samples that it has not seen hardly better than always guessing a"
+        " typical value. Either the measurements (X) say little about the response (y), or so many"
+        " rows are bad that the good ones were not found. Check the reference values, and that each"
+        " belongs to the right sample."
     ),
     Doubt.UNCHECKED: (
-        "The fit was saved by jaxmm 0.1, whose older search raised no doubts; refit to have it"
-        " checked."
+        "This model has not been checked for problems, because it was saved by jaxmm 0.1, which had"
+        " an older search and made no such checks. Fit it again to have it checked."
     ),
 }

@@ -35,35 +35,47 @@ class FitWarning(UserWarning):
 
 
 _MESSAGES = {
-    Status.SUCCESS: "The fit converged and meets its optimality conditions.",
+    Status.SUCCESS: "The calculation converged, which means that it reached a stable solution.",
     Status.EXACT_FIT: (
-        "Half the rows or more lie exactly on the returned fit, so the scale is 0; with"
-        " `sample_weight`, one row that holds half the weight is enough."
+        "Half the rows or more lie exactly on the returned fit, so the noise cannot be estimated"
+        " and its size (`scale`) is 0. Check whether y has many equal values or was calculated from"
+        " X. With `sample_weight`, one row that holds half the weight is enough to cause this."
     ),
     Status.SEARCH_NOT_CONVERGED: (
-        "The fit is optimal for its lambda, but the search for lambda and the scale hit its step"
-        " limit or ran out of passes; raise Options.max_steps or Options.max_passes."
+        "The search for the best settings stopped before it had finished, so a better model may"
+        " exist. The fit converged for the penalty strength (lambda) that was chosen, but the"
+        " search for lambda and the noise level reached its step limit or ran out of passes."
+        " Increase Options.max_steps or Options.max_passes."
     ),
     Status.NOT_CONVERGED: (
-        "The fit hit its step limit before meeting its optimality conditions;"
-        " raise Options.max_newton_steps or compute in float64."
+        "The calculation stopped before it reached a stable solution, so the results may be"
+        " inaccurate. Increase its step limit, Options.max_newton_steps, or use float64 data after"
+        " calling jax.config.update('jax_enable_x64', True)."
     ),
     Status.NONFINITE_DATA: (
-        "X or y holds NaN or infinity; leave those rows out with `mask`, or fill X in with"
-        " jaxmm.clean_cells."
+        "No model was fitted, because the data contain missing or infinite values. Leave out the"
+        " rows in which X or y holds NaN or infinity by passing `mask` (False drops a row), or fill"
+        " in the gaps in X with jaxmm.clean_cells."
     ),
     Status.INVALID_ARGUMENT: (
-        "One of lam, penalty_weights, sample_weight, noise, scale, c1, init, folds or groups is NaN"
-        " or out of range; an eager call names it."
+        "No model was fitted, because one of the settings holds a missing value or lies outside its"
+        " allowed range. Check lam, penalty_weights, sample_weight, noise, scale, c1, init, folds"
+        " and groups. To see which one is wrong, fit this data set on its own, outside"
+        " jaxmm.fit_many, jax.jit and jax.vmap."
     ),
     Status.TOO_FEW_ROWS: (
-        "Too few rows are left for this fit; add rows, use fewer `folds`, or give more `groups`."
+        "No model was fitted, because too few usable rows (samples) are left. Add rows, use fewer"
+        " `folds`, or divide the rows into more `groups`."
     ),
     Status.TOO_MANY_SENTINELS: (
-        "Half the rows of X or more hold a cell absurdly far from the rest of its column;"
-        " mend them with jaxmm.clean_cells, drop those columns, or raise Options.sentinel_cutoff."
+        "No model was fitted, because half the rows or more contain an extreme value, such as -9999"
+        " written for a missing reading. Replace those values in X with jaxmm.clean_cells, or drop"
+        " their columns. If the values are real, increase Options.sentinel_cutoff, which sets how"
+        " far a value may lie from the rest of its column."
     ),
     Status.OUT_OF_RANGE: (
-        "The fit does not fit in the floating-point type; rescale X or y, or compute in float64."
+        "No model was fitted, because the data or the results contain numbers too large or too"
+        " small to calculate with. Rescale X or y, for example by changing their units, or use"
+        " float64 data after calling jax.config.update('jax_enable_x64', True)."
     ),
 }
