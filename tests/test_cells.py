@@ -283,8 +283,8 @@ def test_it_reports_what_it_did(cleaned):
         ({"cutoff": 0}, "cutoff must be a positive"),
         ({"cutoff": np.nan}, "cutoff must be a positive"),
         ({"cutoff": [3, 4]}, "cutoff must be a positive"),
-        ({"mask": ROWS < 0}, "mask keeps no row"),
-        ({"mask": ROWS[1:] > 0}, "one boolean a row"),
+        ({"mask": ROWS < 0}, "mask is False in every row"),
+        ({"mask": ROWS[1:] > 0}, "one boolean per row"),
         ({"mask": FRAME[1100].notna()[::-1]}, "indexes of X and mask disagree"),
     ],
 )

@@ -90,7 +90,7 @@ def test_estimated_scale_is_held_fixed(float64):
     [
         (lambda y: jaxmm.mm_lasso(X, y).coef[0], "chooses lambda by cross-validation"),
         (lambda y: jaxmm.mm_lasso(X, y, lam=1.0).scale, "estimated scale"),
-        (lambda y: jaxmm.s_ridge(X, y, lam=1.0).coef[0], "S-Ridge has no derivative"),
+        (lambda y: jaxmm.s_ridge(X, y, lam=1.0).coef[0], "S-Ridge fit has no derivative"),
         (lambda y: jaxmm.mm_regression(X, y, **GIVEN).standard_errors[0], "standard errors"),
     ],
 )

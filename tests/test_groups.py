@@ -118,8 +118,11 @@ def test_the_number_of_groups_does_not_change_the_program(monkeypatch):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"groups": IDS[1:]}, r"groups must have one label a row, \(80,\), not \(79,\)"),
-        ({"groups": 4}, "groups must have one label a row"),
+        (
+            {"groups": IDS[1:]},
+            r"groups must have one label per row, so its shape must be \(80,\), not \(79,\)",
+        ),
+        ({"groups": 4}, "groups must have one label per row"),
         ({"groups": [None, *IDS[1:]]}, "groups has no label at row 0"),
         ({"groups": np.ones(80)}, "groups has 1 distinct label"),
         ({"mask": IDS == 3}, "groups has 1 distinct label"),
@@ -168,7 +171,10 @@ def test_traced_groups_are_any_integers():
         found = np.asarray(codes((IDS - 7) * 2**32))
     assert found.dtype == np.int32
     np.testing.assert_array_equal(found[:, None] == found, IDS[:, None] == IDS)
-    for groups, message in [(IDS / 2, "traced groups must be integers"), (IDS[1:], "one label a")]:
+    for groups, message in [
+        (IDS / 2, "jax.vmap, groups must be integers"),
+        (IDS[1:], "one label per row"),
+    ]:
         with pytest.raises(ValueError, match=message):
             codes(groups)
 

@@ -131,7 +131,7 @@ def test_every_estimator_refuses_bad_data(message):
         ({"folds": [np.arange(80) % 5, np.zeros(80)], "repeats": 2}, "at least two folds"),
         ({"repeats": 0}, "repeats must be a positive"),
         ({"mask": np.arange(80)}, "mask must hold booleans"),
-        ({"mask": np.ones(3, bool)}, "one boolean a row"),
+        ({"mask": np.ones(3, bool)}, "one boolean per row"),
         ({"mask": np.zeros(80, bool)}, "0 usable rows"),
         ({"key": 0}, r"jax.random.key\(0\)"),
         ({"standardize": "no"}, "standardize must be True or False"),
@@ -147,7 +147,10 @@ def test_bad_keywords_are_refused(keywords, message):
     ("call", "message"),
     [
         (lambda: jaxmm.mm_bridge(X, y, q=0), "q must be a positive"),
-        (lambda: jax.jit(lambda q: jaxmm.s_bridge(X, y, q=q))(0.5), "q cannot be traced"),
+        (
+            lambda: jax.jit(lambda q: jaxmm.s_bridge(X, y, q=q))(0.5),
+            "q must be a plain Python number",
+        ),
         (lambda: jaxmm.adaptive_mm_lasso(X, y, power=-1), "power must be"),
         (lambda: jaxmm.mm_elastic_net(X, y, l1_ratio=2), "l1_ratio must be between"),
         (lambda: jaxmm.sparse_lts(X, y, keep=0.2), "keep must be between"),

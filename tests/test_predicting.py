@@ -176,7 +176,7 @@ def test_a_level_is_one_number_between_0_and_1():
     for level in (95, np.nan, "0.9", None, [0.9, 0.95], np.array([0.9, 0.95])):
         with pytest.raises(ValueError, match="level must lie between 0 and 1"):
             intervals(level)
-    with pytest.raises(ValueError, match="static under jit"):
+    with pytest.raises(ValueError, match=r"inside jax\.jit a plain Python one"):
         jax.jit(intervals)(0.9)
     np.testing.assert_array_equal(intervals(np.array(0.9)), intervals(0.9))
 

@@ -89,7 +89,10 @@ def clean_cells(
     require(bool(is_valid), "cutoff", "a positive number", cutoff)
     if not is_traced(mask):
         if not on_host(mask).any():
-            raise ValueError("mask keeps no row, so there is nothing to learn from.")
+            raise ValueError(
+                "mask is False in every row, so there is nothing to learn from. Set it to True for"
+                " the rows to keep."
+            )
         if not is_traced(X):
             check_no_empty_column(on_host(X), "X", on_host(mask), names)
     centres, relations = running.learn(X, mask, cutoff)

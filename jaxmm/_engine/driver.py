@@ -90,5 +90,8 @@ def _refuse_what_has_no_derivative(settings: Settings, arguments: Arguments) -> 
             " Pass one number as `lam`, such as the `lam` of an earlier fit.",
         )
     if model.is_s_ridge:
-        return refuse_derivative(arguments, "An S-Ridge has no derivative. Use mm_ridge.")
+        return refuse_derivative(
+            arguments,
+            "An S-Ridge fit has no derivative. Use mm_ridge with one number as `lam` instead.",
+        )
     return arguments

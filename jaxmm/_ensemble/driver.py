@@ -124,5 +124,9 @@ def ensemble(plan: Plan, arguments: Arguments) -> Ensemble:
             result = stage(plan, arguments, result)
         return result
 
-    arguments = refuse_derivative(arguments, "calibrate has no derivative, as it cross-validates.")
+    arguments = refuse_derivative(
+        arguments,
+        "calibrate has no derivative, because it chooses its models by cross-validation. If you"
+        " need one, use an estimator such as mm_lasso with one number as `lam`.",
+    )
     return in_turn_on_cpu(in_order)(arguments)

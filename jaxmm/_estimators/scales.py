@@ -26,7 +26,7 @@ def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:
         breakdown: the share of outliers it withstands, in (0, 0.5].
     """
     if not 0 < breakdown <= 0.5:
-        raise ValueError(f"breakdown must lie in (0, 0.5], not be {breakdown!r}.")
+        raise ValueError(f"breakdown must be above 0 and at most 0.5, not {breakdown!r}.")
     return _m_scale(float(breakdown), _check(r))
 
 

@@ -35,7 +35,10 @@ def opened(path: str | os.PathLike[str]) -> Iterator[zipfile.ZipFile]:
             raise
         except Exception as error:  # zipfile, NumPy and json each fail in many ways on bad bytes
             if isinstance(failure := reader.failure or error, OSError):
-                failure.add_note(f"The system could not read {path}, which may well be intact.")
+                failure.add_note(
+                    f"The operating system could not read {path}. The file itself may well be"
+                    " intact."
+                )
                 raise failure from None
             raise DamagedFileError(
                 f"{path} is damaged, or was not written by jaxmm.save ({error}). Copy the file"
@@ -67,7 +70,7 @@ def _check_sizes(archive: zipfile.ZipFile, size: int, path: str | os.PathLike[st
     unpacked = sum(x.file_size for x in entries)
     if unpacked > max(limits.UNPACKED_BYTES, limits.UNPACKING_FACTOR * size):
         raise ValueError(f"its {size:,} bytes claim to hold {unpacked:,}")
-    require_memory(unpacked, f"Loading {path}", "Open it where there is more.")
+    require_memory(unpacked, f"Loading {path}", "Open it on a computer with more memory.")
 
 
 class _Reader:

@@ -22,7 +22,10 @@ def check_shapes(
         for axis, size in zip(axes, x.shape[len(batch) :], strict=False):
             sizes.setdefault(axis, size)
         if x.dtype.kind != kind or x.shape != (*batch, *map(sizes.get, axes)):
-            raise ValueError(f"The fit's {name}, {x.dtype} {x.shape}, does not match the rest")
+            raise ValueError(
+                f"The fit's {name} has type {x.dtype} and shape {x.shape}, which does not match its"
+                " other arrays"
+            )
 
 
 def under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, Any]:

@@ -60,10 +60,11 @@ if hasattr(os, "register_at_fork"):
 def require_xla() -> None:
     if _has_lost_xla:
         raise RuntimeError(
-            "This call needs JAX's threads, but this process was forked after JAX had started, and"
-            " has none. Start the workers by spawn, as in"
+            "JAX cannot run in this worker process, because the process was forked (copied from its"
+            " parent) after JAX had started. Start the workers with the spawn method, as in"
             ' multiprocessing.get_context("spawn").Pool(), or use joblib or jaxmm.fit_many. On a'
-            " CPU, a plain call with NumPy arrays and Options(compile=False) works here too."
+            " CPU, you can also call the estimator here with NumPy arrays and"
+            " options=jaxmm.Options(compile=False)."
         )
 
 

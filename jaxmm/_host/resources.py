@@ -60,8 +60,8 @@ def require_memory(needed: float, what: str, cure: str) -> None:
     """Refuse at once what the system would end by killing the process."""
     if needed > _TAKEN_BY_JAX and needed > (most := most_memory()):
         raise MemoryError(
-            f"{what} would take at least {needed / 1e9:,.1f} GB, but this process can have"
-            f" {most / 1e9:,.1f} GB at most. {cure}"
+            f"{what} would take at least {needed / 1e9:,.1f} GB of memory, but this process can"
+            f" have {most / 1e9:,.1f} GB at most. {cure}"
         )
 
 

@@ -84,7 +84,9 @@ def _from_sequence(x: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(x)
     except ValueError as error:
-        raise ValueError(f"{name} is ragged. Give all its rows the same length.") from error
+        raise ValueError(
+            f"{name} is ragged: its rows differ in length. Give all its rows the same length."
+        ) from error
     if array.dtype != object:
         return array
     for index, value in np.ndenumerate(array):

@@ -90,7 +90,7 @@ def check_call(
         lambda x: np.isfinite(x) & (x >= 0),
     )  # fmt: skip
     penalty_weights = numeric(
-        penalty_weights, "penalty_weights", [(p,)], f"{p} numbers of at least 0, one a column",
+        penalty_weights, "penalty_weights", [(p,)], f"{p} numbers of at least 0, one per column",
         lambda x: x >= 0,
     )  # fmt: skip
     scale = numeric(scale, "scale", [()], "a positive, finite number", is_positive)
@@ -120,7 +120,8 @@ def check_call(
 
 
 def check_flag(x: Any, name: str) -> bool:
-    require(isinstance(x, bool | np.bool_), name, "True or False, and static under jit", x)
+    wanted = "True or False (a plain Python value, even inside jax.jit)"
+    require(isinstance(x, bool | np.bool_), name, wanted, x)
     return bool(x)
 
 
@@ -179,8 +180,8 @@ def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, 
 def _check_determined(model: Model, n: int, n_coefs: int) -> None:
     if n <= n_coefs:
         raise ValueError(
-            f"{model.name} needs more rows than coefficients, but X has {n} rows for {n_coefs}."
-            " Add rows, or use a penalised estimator such as mm_lasso."
+            f"{model.name} needs more rows than coefficients, but X has {n} rows for {n_coefs}"
+            " coefficients. Add rows, or use a penalised estimator such as mm_lasso."
         )
 
 

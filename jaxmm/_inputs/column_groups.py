@@ -13,17 +13,26 @@ from jaxmm._inputs.label_codes import as_labels, label_codes
 def check_column_groups(groups: Any, p: int) -> AnyArray:
     """(p,) integers, which unless they are traced count from 0."""
     if is_integer(groups):
-        require(groups >= 1, "column_groups", "a width of at least 1, or labels", groups)
+        require(
+            groups >= 1,
+            "column_groups",
+            "a band width of at least 1, or one label per column",
+            groups,
+        )
         return (np.arange(p) // min(groups, p)).astype(np.int32)
     labels = jnp.asarray(groups) if is_traced(groups) else as_labels(groups, "column_groups")
     if labels.shape != (p,):
         raise ValueError(
-            f"column_groups must be {p} labels, one a column, or the width of a band, static under"
-            f" jit; it has shape {labels.shape}."
+            f"column_groups must be {p} labels, one per column, or the number of columns in each"
+            f" band, but it has shape {labels.shape}. Inside jax.jit, that number must be a plain"
+            " Python integer."
         )
     if is_traced(labels):
         return traced_integers(labels, "column_groups").astype(jnp.int32)
     codes = label_codes(np.asarray(labels), np.ones(p, bool))
     for j in np.flatnonzero(codes < 0)[:1]:
-        raise ValueError(f"column_groups has no label for column {j}. Give it one of its own.")
+        raise ValueError(
+            f"column_groups has no label for column {j}. If that column belongs to no group, give"
+            " it a label of its own."
+        )
     return codes

@@ -25,7 +25,7 @@ def check_data(
     if y.ndim != 1:
         raise ValueError(f"y must have shape (n,), not {y.shape}. {_BATCHED}")
     if len(y) != len(X):
-        raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one response a row.")
+        raise ValueError(f"X has {len(X)} rows but y has {len(y)}. Give one response per row.")
     mask = without_weightless(check_mask(mask, len(y)), sample_weight)
     if not is_traced(mask):
         check_finite(X, "X", on_host(mask), names, f"{_MASK_IT} with jaxmm.clean_cells.")
@@ -42,7 +42,9 @@ def check_matrix(X: Any, batched: str = _BATCHED) -> AnyArray:
         raise ValueError(f"X must have shape (n, p), not {X.shape}. {cure}")
     if isinstance(X, np.ndarray):  # which may be a view of a file, or of one number
         require_memory(
-            _LEAST_BYTES_A_CELL * X.size, f"Working on X of shape {X.shape}", "Use a part of it."
+            _LEAST_BYTES_A_CELL * X.size,
+            f"Working on X of shape {X.shape}",
+            "Use fewer rows or columns.",
         )
     return X
 
@@ -52,7 +54,9 @@ def check_mask(mask: Any, n: int) -> AnyArray:
         return np.ones(n, bool)
     mask = as_numbers(mask, "mask")
     if mask.shape != (n,):
-        raise ValueError(f"mask must have one boolean a row, shape ({n},), not {mask.shape}.")
+        raise ValueError(
+            f"mask must have one boolean per row, so its shape must be ({n},), not {mask.shape}."
+        )
     if mask.dtype != bool and (is_traced(mask) or not np.isin(on_host(mask), (0, 1)).all()):
         raise ValueError(
             "mask must hold booleans, not weights or row numbers. True keeps a row, and weights"
@@ -68,8 +72,8 @@ def check_new_rows(X: Any, fitted: tuple[int, ...], names: Names | None) -> AnyA
     check_fitted_columns(X, "X", names)
     if shape[-1:] != (p,):
         raise ValueError(
-            f"X has shape {shape}, but the fit has {p} columns. Pass one row a sample, with"
-            " the columns that were fitted."
+            f"X has shape {shape}, but the fit has {p} columns. Pass one row per sample, with the"
+            " same columns as the training data."
         )
     if any(a != b and 1 not in (a, b) for a, b in zip(shape[-3::-1], batch[::-1], strict=False)):
         raise ValueError(

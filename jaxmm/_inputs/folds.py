@@ -38,8 +38,9 @@ def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tu
         _check_unrepeated(repeats)
     elif np.shape(labels) != (repeats, n) or frames.is_frame(folds):
         raise ValueError(
-            f"folds must be a count, static under jit, or {n} labels, one a row, or an array of"
-            f" shape (repeats, {n}); it has shape {np.shape(labels)}, and repeats is {repeats}."
+            f"folds must be the number of folds, or {n} labels, one per row, or an array of shape"
+            f" (repeats, {n}). It has shape {np.shape(labels)}, and repeats is {repeats}. Inside"
+            " jax.jit, the number of folds must be a plain Python integer."
         )
     if is_traced(labels):
         return TRACED_FOLDS, traced_integers(labels, "folds").astype(jnp.int32)
@@ -53,8 +54,9 @@ def check_grouped_folds(
     """The number of folds, and (n,) integers for the groups. Folds that get no group stay empty."""
     if not is_integer(folds):
         raise ValueError(
-            "With `groups`, folds must be a count, static under jit, and not labels: those already"
-            " give each row its fold. Drop one of the two."
+            "With `groups`, folds must be a count and not labels, because labels already give each"
+            " row its fold. Pass a number as `folds`, or leave `groups` out. Inside jax.jit, that"
+            " number must be a plain Python integer."
         )
     require(folds >= 2, "folds", "at least 2", folds)
     limits.check(folds, limits.FOLDS, "folds")
@@ -77,7 +79,12 @@ def check_grouped_folds(
 
 def traced_integers(labels: Any, name: str) -> jax.Array:
     labels = jnp.asarray(labels)
-    require(jnp.issubdtype(labels.dtype, jnp.integer), f"traced {name}", "integers", labels.dtype)
+    require(
+        jnp.issubdtype(labels.dtype, jnp.integer),
+        f"Inside jax.jit or jax.vmap, {name}",
+        "integers",
+        labels.dtype,
+    )
     return labels
 
 
@@ -109,13 +116,17 @@ def check_groups(groups: Any, name: str, rows: np.ndarray) -> np.ndarray:
     _check_one_a_row(labels, name, len(rows))
     codes = label_codes(labels, rows)
     for row in np.flatnonzero(rows & (codes < 0))[:1]:
-        raise ValueError(f"{name} has no label at row {row}. Give one, or leave the row out.")
+        raise ValueError(
+            f"{name} has no label at row {row}. Give that row a label, or leave it out."
+        )
     return codes
 
 
 def _check_one_a_row(labels: Any, name: str, n: int) -> None:
     if labels.shape != (n,):
-        raise ValueError(f"{name} must have one label a row, ({n},), not {labels.shape}.")
+        raise ValueError(
+            f"{name} must have one label per row, so its shape must be ({n},), not {labels.shape}."
+        )
 
 
 def _check_split(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -131,4 +142,9 @@ def _check_split(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _check_unrepeated(repeats: int) -> None:
-    require(repeats == 1, "repeats", "1 for one fixed split, as it never varies", repeats)
+    require(
+        repeats == 1,
+        "repeats",
+        "1 when the folds are one fixed split, which would be the same in every repeat",
+        repeats,
+    )

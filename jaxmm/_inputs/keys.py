@@ -23,7 +23,9 @@ def as_keys(key: Any) -> Any:
                 return jax.random.wrap_key_data(data, impl=generator)
             except TypeError:  # it has another generator's length
                 continue
-    raise ValueError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
+    raise ValueError(
+        f"key must be a JAX random key, such as jax.random.key(0) for the seed 0, not {key!r}."
+    )
 
 
 def key_from_seed(seed: int) -> jax.Array:
@@ -38,5 +40,7 @@ def key_from_seed(seed: int) -> jax.Array:
 def check_key(key: Any) -> Any:
     """One typed key, or None."""
     typed = as_keys(key)
-    require(key is None or not typed.shape, "key", "one PRNG key, such as jax.random.key(0)", key)
+    require(
+        key is None or not typed.shape, "key", "a single random key, such as jax.random.key(0)", key
+    )
     return typed

@@ -19,8 +19,8 @@ def as_labels(labels: Any, name: str) -> np.ndarray:
         array = np.asarray(labels := forks.device_get(labels))
     except ValueError as error:
         raise ValueError(
-            f"{name} is ragged. Give each row or column its label, as in [0, 0, 1], and not a list"
-            " of the members of each label."
+            f"{name} is ragged: its entries differ in length. Give one label per row or column, as"
+            " in [0, 0, 1], and not a list of the members of each group."
         ) from error
     # NumPy gives a list one type, so that a NaN among text becomes the word "nan".
     if isinstance(labels, list | tuple) and array.dtype.kind in "USf":

@@ -166,7 +166,8 @@ def first_difference(a: Labels, b: Labels) -> int | None:
         other = b if numbered[0] is a else a
         warn(
             f"The labels of {numbered[0].owner} only count from 0, unlike those of {other.owner},"
-            " so the two are matched by position. Give both the same labels, or pass .to_numpy()."
+            " so the two are matched by position. Check that they are in the same order. To avoid"
+            " this warning, give both the same labels, or pass .to_numpy()."
         )
         return None
     return next(j for j, (x, y) in enumerate(zip(ours, theirs, strict=True)) if x != y)

@@ -32,7 +32,9 @@ def elastic_net(name: str, loss: LossName, ratio: float) -> Model:
 def _constant(x: Any, name: str, wanted: str, valid: Callable[[float], bool]) -> float:
     if is_traced(x):
         raise ValueError(
-            f"{name} cannot be traced. Bind it with functools.partial, or mark it static."
+            f"{name} must be a plain Python number, so jax.jit, jax.vmap and jax.grad cannot vary"
+            " it. Fix its value with functools.partial, or list it in the static_argnames of"
+            " jax.jit."
         )
     array = on_host(as_numbers(x, name))
     require(array.ndim == 0 and math.isfinite(array) and valid(float(array)), name, wanted, x)

@@ -60,14 +60,15 @@ def check_axis(names: Names | None, pretreatments: Sequence[Pretreatment]) -> No
         return
     if len(strays):
         warn(
-            f"Column {strays[0]} of X is named {names[strays[0]]!r}, but most have a wavelength"
-            " for a name. A pretreatment takes every column for a channel of the spectrum. Drop"
-            " the other columns, or pass pretreatments=None."
+            f"Column {strays[0]} of X is named {names[strays[0]]!r}, but most columns are named"
+            " after a wavelength. A pretreatment treats every column as a channel of the spectrum."
+            " Drop the columns that are not channels, or pass pretreatments=None."
         )
         return
     rising = np.diff(places) > 0
     for j in np.flatnonzero(rising != (2 * rising.sum() > len(rising)))[:1]:
         warn(
             f"The wavelengths are out of order: {names[j + 1]!r} follows {names[j]!r}. Smoothing"
-            " takes neighbouring columns for neighbouring channels, so sort the columns by number."
+            " assumes that neighbouring columns are neighbouring channels, so sort the columns by"
+            " wavelength."
         )

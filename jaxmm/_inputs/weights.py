@@ -10,7 +10,9 @@ from jaxmm._inputs.arrays import AnyArray, as_numbers, is_traced, on_host
 def as_by_row(x: Any, name: str, n: int) -> AnyArray:
     array = as_numbers(x, name)
     if array.shape != (n,):
-        raise ValueError(f"{name} must have one number a row, shape ({n},), not {array.shape}.")
+        raise ValueError(
+            f"{name} must have one number per row, so its shape must be ({n},), not {array.shape}."
+        )
     return array
 
 
@@ -23,7 +25,9 @@ def without_weightless(mask: AnyArray, sample_weight: Any) -> AnyArray:
         return mask & (weights != 0)
     kept = on_host(mask) & (on_host(weights) != 0)
     if not kept.any():
-        raise ValueError("sample_weight is zero in every row, so there is nothing to fit.")
+        raise ValueError(
+            "sample_weight is zero in every row that is in use, so there is nothing to fit."
+        )
     return kept
 
 
@@ -41,6 +45,7 @@ def check_by_row(x: Any, name: str, mask: AnyArray, dtype: np.dtype) -> AnyArray
             least = "positive" if name == "noise" else "at least 0"
             raise ValueError(
                 f"{name} must be {least} and within the range of {dtype}, but is"
-                f" {on_host(given)[row]} at row {row}. Mend it, or leave the row out with `mask`."
+                f" {on_host(given)[row]} at row {row}. Correct it, or leave the row out with"
+                " `mask`."
             )
     return array

@@ -112,8 +112,8 @@ class Checkpoint:
             names.append(next(name for name in free if name not in taken))
             path.rename(self._folder / names[-1])
         warn(
-            f"Fitting again what {len(damaged)} damaged file(s) in {self._folder} held. They are"
-            f" kept as {', '.join(names)}."
+            f"{len(damaged)} checkpoint file(s) in {self._folder} are damaged, so their data sets"
+            f" will be fitted again. The damaged files are kept as {', '.join(names)}."
         )
 
     def _warn_of_other_releases(self) -> None:
@@ -125,16 +125,18 @@ class Checkpoint:
         ]
         if self._is_unverified:
             remarks.append(
-                "Your function's program cannot be compared with the one in the checkpoint across"
-                " releases of jaxmm or JAX, so make sure that you have not changed it."
+                "The checkpoint was written with another release of jaxmm or JAX, so jaxmm cannot"
+                " check that your estimator function is still the same. Please make sure that you"
+                " have not changed it."
             )
         if remarks:
             warn(" ".join(remarks), FitWarning)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"The checkpoint in {self._folder} belongs to another job: {reason}. It was left as it"
-            " is. Repeat that job's call, or name another folder."
+            f"The checkpoint in {self._folder} belongs to another job: {reason}. The folder was not"
+            " changed. To resume that job, repeat its call exactly. To start a new one, pass"
+            " another folder as `checkpoint`."
         )
 
 

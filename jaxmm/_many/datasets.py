@@ -137,8 +137,8 @@ def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
         return array.T
     if array.shape == (n_shared, n_shared):
         raise ValueError(
-            f"{name} is square, so either axis could count the data sets. Pass a list:"
-            f" list({name}.T) for one data set a column, or list({name}) for one a row."
+            f"{name} is square, so it is unclear whether its rows or its columns are the data sets."
+            f" Pass list({name}.T) if each column is a data set, or list({name}) if each row is."
         )
     return array.T if len(array) == n_shared else array
 
@@ -184,13 +184,15 @@ def _check_aligned(arguments: dict[str, Any]) -> None:
 def _common_count(counts: dict[str, int]) -> int:
     if not counts:
         raise ValueError(
-            "X and y hold one data set. Call the estimator itself, or pass a stack or a list."
+            "X and y hold one data set, but fit_many is for several. Call the estimator itself, or"
+            " pass a list of data sets or an array that stacks them."
         )
     (first, count), *others = counts.items()
     for name, other in others:
         if other != count:
             raise ValueError(
-                f"{first} holds {count} data sets but {name} holds {other}. Give one a data set."
+                f"{first} holds {count} data sets but {name} holds {other}. Give both the same"
+                " number of data sets."
             )
     if count == 0:
         raise ValueError(f"{first} holds no data sets.")
@@ -203,7 +205,8 @@ def _check_lengths(lengths: dict[str, np.ndarray]) -> None:
     for name, found in lengths.items():
         for i in np.flatnonzero(found != expected)[:1]:
             raise ValueError(
-                f"Data set {i}: X has {expected[i]} rows but {name} has {found[i]}. Give one a row."
+                f"Data set {i}: X has {expected[i]} rows but {name} has {found[i]}. Give one value"
+                " per row."
             )
     if not expected.any():
         raise ValueError("X is empty. It needs rows and columns.")
@@ -215,7 +218,7 @@ def _common_width(Xs: Stack) -> int:
         if X.shape[1] != width:
             raise ValueError(
                 f"Data set {index} has {X.shape[1]} columns but data set 0 has {width}. Only the"
-                " number of rows may differ; call fit_many once for each set of columns."
+                " number of rows may differ. Call fit_many once for each set of columns."
             )
     if width == 0:
         raise ValueError("X is empty. It needs rows and columns.")

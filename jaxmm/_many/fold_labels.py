@@ -27,5 +27,6 @@ def check_codes(data: DataSets) -> None:
             if count > TRACED_FOLDS:
                 raise ValueError(
                     f"folds has {count} distinct labels, but labels that differ between data sets"
-                    f" may name at most {TRACED_FOLDS} folds. Merge groups into that many."
+                    f" may name at most {TRACED_FOLDS} folds. Merge some of the folds, or pass the"
+                    " labels as `groups` instead."
                 )

@@ -124,7 +124,8 @@ def make_job(
     estimator, given = keywords.unwrap(estimator, given)
     if is_traced((X, y, each, given)):
         raise ValueError(
-            "fit_many runs on the host, so it cannot be traced. Use jax.vmap inside jit or grad."
+            "fit_many cannot be called inside jax.jit, jax.vmap or jax.grad. To fit many data sets"
+            " there, apply jax.vmap to the estimator."
         )
     compile = keywords.take_compile(given)
     by_row = {"mask": given.pop("mask", None)}

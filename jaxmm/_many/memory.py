@@ -33,7 +33,9 @@ class Plan(NamedTuple):
 def check_memory(memory: Any) -> None:
     valid = isinstance(memory, numbers.Real) and not isinstance(memory, bool)
     if memory is not None and not (valid and 0 < memory < math.inf):
-        raise ValueError(f"memory must be a positive number of bytes, as 2e9 is, not {memory!r}.")
+        raise ValueError(
+            f"memory must be a positive number of bytes, such as 2e9 for 2 GB, not {memory!r}."
+        )
 
 
 def budget_on(device: Any, asked: float | None, threads: int, sharers: int) -> float:

@@ -21,7 +21,9 @@ class Results:
 
     def __init__(self, outline: Result, count: int) -> None:
         require_memory(
-            count * count_bytes(outline), f"The results of {count:,} fits", "Split the job."
+            count * count_bytes(outline),
+            f"The results of {count:,} fits",
+            "Divide the data sets among several calls.",
         )
         self.fit = jax.tree.map(lambda x: np.zeros((count, *x.shape), x.dtype), outline)
         self.done = np.zeros(count, bool)

@@ -22,7 +22,14 @@ from jaxmm._records.ensemble import Plan
 from jaxmm._results.calibration import Result
 from jaxmm._results.fit import with_names
 
-_NO_ROOM = "Even one data set at a time is too much. Free some memory, or pass other `devices`."
+_NO_ROOM = (
+    "Even one data set at a time needs more memory than is available. Free some memory, or pass"
+    " other `devices`."
+)
+_FEWER_AT_ONCE = (
+    "The memory ran out. Run again with a smaller `memory`, so that fewer data sets are fitted at"
+    " once."
+)
 
 _logger = logging.getLogger("jaxmm")
 
@@ -89,7 +96,7 @@ def _in_chunks(
                 raise
             # The other hosts of a cluster are inside this chunk, and cannot be told to stop.
             if group.mesh.is_multi_process or not (at_most := plan.halved()):
-                error.add_note(_NO_ROOM if plan.size == 1 else "Run again with a smaller `memory`.")
+                error.add_note(_NO_ROOM if plan.size == 1 else _FEWER_AT_ONCE)
                 raise
         else:
             return
@@ -111,7 +118,8 @@ def _resume(
         if different := differences(other, everyone[0]):
             raise ValueError(
                 f"Process {process} differs from process 0 in {different}. Every process must make"
-                " the same call, with all the data sets; or pass devices=jax.local_devices()."
+                " the same call, with all the data sets. To let each process run its own job, pass"
+                " devices=jax.local_devices()."
             )
     if folder is None:
         return None

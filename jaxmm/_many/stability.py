@@ -106,7 +106,7 @@ def stability_selection(
         raise ValueError(f"subsamples must be an integer of at least 2, not {subsamples!r}.")
     limits.check(subsamples, limits.SUBSAMPLES, "subsamples")
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
-        raise ValueError(f"fraction must lie between 0 and 1, not be {fraction!r}.")
+        raise ValueError(f"fraction must lie between 0 and 1, but is {fraction!r}.")
     estimator, keywords = unwrap(estimator, keywords)
     if estimator is calibrate:
         raise ValueError(
@@ -120,7 +120,10 @@ def stability_selection(
         bound_groups = keywords.pop("groups", None)
         groups = bound_groups if groups is None else groups
     if is_traced((X, y, groups, key, mask)):
-        raise ValueError("stability_selection runs on the host, so it cannot be traced.")
+        raise ValueError(
+            "stability_selection cannot be called inside jax.jit, jax.vmap or jax.grad. Call it"
+            " outside them."
+        )
     by_row = {name: keywords.get(name) for name in ("folds", "sample_weight", "noise")}
     check_rows({"X": X, "y": y, "groups": groups, "mask": mask} | by_row)
     # A NaN raises here, or it would cost half the subsamples their fit.
@@ -154,9 +157,14 @@ def _draw(key: Any, units: np.ndarray, subsamples: int, fraction: float) -> np.n
     count = int(units.max(initial=-1)) + 1
     size = int(fraction * count + 1e-9)  # 0.29 * 100 falls just short of 29
     if size == 0:
-        raise ValueError(f"A fraction of {fraction} of {count} rows or groups leaves none.")
+        raise ValueError(
+            f"A fraction of {fraction} of {count} rows or groups leaves none in a subsample."
+            " Increase `fraction`, or add rows."
+        )
     needed = _BYTES_A_ROW * int(subsamples) * len(units)
-    require_memory(needed, f"{subsamples:,} subsamples of {len(units):,} rows", "Ask for fewer.")
+    require_memory(
+        needed, f"{subsamples:,} subsamples of {len(units):,} rows", "Ask for fewer `subsamples`."
+    )
     lots = on_host(_lots(((subsamples + 1) // 2, count), key))
     ranks = lots.argsort(axis=1, kind="stable").argsort(axis=1)
     drawn = np.stack([ranks < size, ranks >= count - size], axis=1).reshape(-1, count)

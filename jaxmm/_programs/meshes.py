@@ -83,12 +83,17 @@ def _unchecked(fit: Function, arguments: Any, axes: tuple[Any, ...]) -> Any:
     It would refuse the solvers' loops, which start from constants and go on to vary.
     """
     # The cast below would transpose to a sum over the devices.
-    arguments = refuse_derivative(arguments, f"Here a fit has no derivative. {_CURE}")
+    arguments = refuse_derivative(
+        arguments, f"A fit has no derivative inside jax.shard_map with check_vma=True. {_CURE}"
+    )
     whole = PartitionSpec()
     try:
         result = jax.shard_map(fit, in_specs=whole, out_specs=whole, check_vma=False)(arguments)
     except ValueError as error:
         if "already manual" not in str(error):
             raise
-        raise ValueError(f"This JAX cannot check a fit inside shard_map. {_CURE}") from error
+        raise ValueError(
+            "This version of JAX cannot run a fit inside jax.shard_map with check_vma=True."
+            f" {_CURE}"
+        ) from error
     return lax.pcast(result, axes, to="varying")

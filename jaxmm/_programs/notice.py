@@ -10,7 +10,10 @@ import jax
 
 from jaxmm._host import forks
 
-_LINE = "jaxmm is compiling, which can take half a minute. JAXMM_QUIET=1 turns this line off."
+_LINE = (
+    "jaxmm is compiling its code for this problem, which can take half a minute. To hide this"
+    " message, set the environment variable JAXMM_QUIET=1."
+)
 _PREFIX = "jaxmm_"
 
 

@@ -66,7 +66,9 @@ class Pretreatment:
         else:
             xp, X = np, np.asarray(X, np.float64)
         if X.ndim == 0:
-            raise ValueError("X must be a spectrum, or have one in each row, but is one number.")
+            raise ValueError(
+                "X is a single number. Pass one spectrum, or an array with one spectrum per row."
+            )
         window = self.for_channels(X.shape[-1]).window
         if self.snv and not self.snv_last:
             X = spectra.snv(xp, X)
@@ -80,8 +82,8 @@ class Pretreatment:
         if p < max(window or 0, 2 * self.snv):
             needed = f"a window of {window}" if window else "SNV"
             raise ValueError(
-                f"X has {p} channel(s), too few for {needed}. Choose a narrower window, or"
-                " Pretreatment() for none."
+                f"X has {p} channel(s), too few for {needed}. Choose a narrower window, or pass"
+                " Pretreatment() to leave the spectra as they are."
             )
         return dataclasses.replace(self, window=window)
 

@@ -46,8 +46,9 @@ def _checked(model: Ensemble, X: Any) -> Any:
     if rows.size and not is_traced(model):
         if (dead := _is_dead(np, on_host(model.least_spread), rows.astype(np.float64))).any():
             warn(
-                f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan, flat throughout, so its"
-                f" prediction means nothing. {dead.sum()} row(s) are. `outside(X)` marks them.",
+                f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
+                f" prediction means nothing. X has {dead.sum()} such row(s), which the"
+                " calibration's `outside(X)` marks. Measure them again, or drop them.",
                 FitWarning,
             )
         elif model.pretreatments[0] == Pretreatment():

@@ -37,8 +37,8 @@ def prediction_intervals(fit: Estimate, X: Any, level: float, noise: Any) -> Any
     _require_stored(fit, fit.domain, "prediction intervals")
     if fit.held_out_residuals is None:
         raise ValueError(
-            "This fit held no row out, so it has no prediction intervals. Let it cross-validate:"
-            " leave out `init`, or give `lam` as a list."
+            "This fit held no row out for validation, so it has no prediction intervals. Fit again"
+            " with cross-validation: leave out `init`, or give `lam` as a list."
         )
     check_rows({"X": rows_first(X, -2), "noise": rows_first(noise, -1)})
     X = _checked(fit, X)
@@ -56,8 +56,9 @@ def outside(fit: Estimate, X: Any) -> Any:
 def confidence_intervals(fit: Estimate, level: float) -> Array:
     if fit.standard_errors is None:
         raise ValueError(
-            f"{fit.estimator} has no standard errors, since its penalty biases it. Use"
-            " adaptive_mm_lasso, mm_bridge with q < 1, or mm_regression."
+            f"{fit.estimator} has no standard errors, because its penalty biases the coefficients."
+            " For confidence intervals, use adaptive_mm_lasso, mm_bridge with q < 1, or"
+            " mm_regression."
         )
     check_level(level)
     return _around(NormalDist().inv_cdf((1 + level) / 2), fit.coef, fit.standard_errors)
@@ -75,8 +76,8 @@ def check_level(level: float) -> None:
         valid = False
     if not valid:
         raise ValueError(
-            f"level must lie between 0 and 1, as 0.95 does, not be {level!r}. It is one number,"
-            " static under jit."
+            f"level must lie between 0 and 1, such as 0.95, but is {level!r}. It must be a single"
+            " number, and inside jax.jit a plain Python one."
         )
 
 
@@ -84,8 +85,9 @@ def _require_stored(fit: Estimate, stored: Any, what: str) -> None:
     flags = 0 if fit.doubts is None or is_traced(fit.doubts) else on_host(fit.doubts)
     if stored is None or np.any(flags & Doubt.UNCHECKED):
         raise ValueError(
-            f"This fit has no {what}: it, or a part of its batch, was saved by jaxmm 0.1 or built"
-            " by hand. Refit it. For a member of a calibration, ask the calibration itself."
+            f"This fit has no {what}, because it (or one of the fits in its batch) was saved by"
+            " jaxmm 0.1 or built by hand. Refit it. If it is a member of a calibration, call this"
+            " method on the calibration instead."
         )
 
 
@@ -116,10 +118,10 @@ def warn_of_absurd_cells(
     absurd = absurd_cells(domain, rows - centre)
     first = tuple(np.argwhere(absurd)[0])
     warn(
-        f"X holds {np.broadcast_to(rows, absurd.shape)[first]:g} at"
-        f" {place(first, names)}, far beyond any good training row."
-        f" {absurd.any(axis=-1).sum()} row(s) have such a cell. `fit.outside(X)` marks the rows"
-        f" whose prediction is a guess; mend bad cells {_FILL_IN}",
+        f"X holds {np.broadcast_to(rows, absurd.shape)[first]:g} at {place(first, names)}, far"
+        f" beyond the values in the good training rows. {absurd.any(axis=-1).sum()} row(s) have"
+        " such a value. The model's `outside(X)` marks the rows whose prediction cannot be"
+        f" trusted. If the values are errors, repair them {_FILL_IN}",
         FitWarning,
     )
 
@@ -127,14 +129,15 @@ def warn_of_absurd_cells(
 def _check_noise(fit: Estimate, noise: Any, shape: tuple[int, ...]) -> Any:
     if (noise is None) != (fit.noise is None):
         raise ValueError(
-            "Give `noise` for the new rows if, and only if, the fit was given it for its own."
+            "Give `noise` for the new rows if the model was fitted with `noise`, and leave it out"
+            " if it was not."
         )
     if noise is None:
         return None
     noise = as_numbers(noise, "noise")
     if noise.shape not in ((), shape[-1:], shape):
         raise ValueError(
-            f"noise must be one number, or one a row of X, not have shape {noise.shape}."
+            f"noise must be one number, or one number per row of X, but has shape {noise.shape}."
         )
     if not is_traced(noise) and not np.all(np.isfinite(on_host(noise)) & (on_host(noise) > 0)):
         raise ValueError("noise must be positive and finite.")

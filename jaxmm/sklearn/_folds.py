@@ -14,7 +14,7 @@ from jaxmm._records import limits
 _THIRD_ARGUMENT = "The third argument of `fit` is `groups`, not `sample_weight`."
 _NO_PARTITION = (
     "cv must hold each row out exactly once and train on all the others, as KFold and GroupKFold"
-    " do. For repeated splits set `repeats`; for any other scheme, search over `lam` with"
+    " do. For repeated splits, set `repeats`. For any other scheme, search over `lam` with"
     " GridSearchCV."
 )
 
@@ -88,6 +88,7 @@ def _warn_of_weights(groups: np.ndarray) -> None:
         return
     if np.any(groups % 1):
         warn(
-            f"groups looks like weights, but only keeps rows in one fold. {_THIRD_ARGUMENT}"
-            " If these are labels, pass them as integers or text."
+            "groups looks like weights, because it holds fractions. It does not weight the rows,"
+            f" and only keeps rows with the same label in the same fold. {_THIRD_ARGUMENT} If these"
+            " are labels, pass them as integers or text."
         )

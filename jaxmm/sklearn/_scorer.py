@@ -43,7 +43,7 @@ def _responses(y: Any, name: str) -> np.ndarray:
 def _weights(given: Any, n: int) -> np.ndarray:
     weights = np.ones(n) if given is None else on_host(as_numbers(given, "sample_weight"))
     if not (weights.shape == (n,) and np.all(np.isfinite(weights) & (weights >= 0))):
-        raise ValueError(f"sample_weight must be {n} finite numbers of at least 0, one a row.")
+        raise ValueError(f"sample_weight must be {n} finite numbers of at least 0, one per row.")
     if not weights.any():
         raise ValueError("sample_weight is zero throughout, so there is nothing to score.")
     return weights.astype(np.float64) / weights.max()
