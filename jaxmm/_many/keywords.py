@@ -62,8 +62,8 @@ class Call:
         fit = self.estimator(X, y, **self.with_keywords(arrays))
         if not isinstance(fit, Result):
             raise ValueError(
-                f"estimator must return a jaxmm.Fit, not {type(fit).__name__}. A Calibration will"
-                " do too."
+                "estimator must return a jaxmm.Fit or a jaxmm.Calibration, not"
+                f" {type(fit).__name__}."
             )
         return fit
 
@@ -80,8 +80,8 @@ def unwrap(
     """The function inside a `functools.partial`, and all the keywords for it."""
     if isinstance(estimator, type) or not callable(estimator):
         raise ValueError(
-            "estimator must be a function such as jaxmm.mm_lasso, not"
-            f" {type(estimator).__name__}: fit_many(estimator, X, y)."
+            f"estimator must be a function such as jaxmm.mm_lasso, not {type(estimator).__name__}."
+            " The order of the arguments is fit_many(estimator, X, y)."
         )
     while isinstance(estimator, functools.partial) and not estimator.args:
         estimator, keywords = estimator.func, estimator.keywords | keywords
@@ -106,8 +106,9 @@ def split(
     for name in each:
         if name not in _NUMERIC:
             raise ValueError(
-                f"each cannot vary {name!r}, only {', '.join(_NUMERIC)}. `mask`, `folds`,"
-                " `groups`, `sample_weight` and `noise` take one entry a data set as they are."
+                f"each cannot vary {name!r}. It can vary only {', '.join(_NUMERIC)}. To vary"
+                " `mask`, `folds`, `groups`, `sample_weight` or `noise`, pass it as an ordinary"
+                " keyword with one entry per data set."
             )
         if keywords.get(name) is not None:
             raise ValueError(f"{name} is given both as a keyword and in `each`. Drop one.")
@@ -145,7 +146,7 @@ def count_entries(varying: dict[str, Any]) -> dict[str, int]:
     for path, x in jax.tree.leaves_with_path(varying):
         label = f"each{jax.tree_util.keystr(path)}"
         if x.ndim <= (path[0].key == "key"):
-            raise ValueError(f"{label} must have one entry a data set, but is a single value.")
+            raise ValueError(f"{label} must have one entry per data set, but is a single value.")
         counts[label] = len(x)
     return counts
 
@@ -193,6 +194,7 @@ def _hashable(value: Any, name: str) -> Any:
         hash(value)
     except TypeError:
         raise ValueError(
-            f"{name} is compiled in, so it must be hashable, unlike {value!r}."
+            f"{name} must be an array or a hashable value, such as a number, a string or a tuple,"
+            f" not {value!r}."
         ) from None
     return value
