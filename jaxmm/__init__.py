@@ -26,6 +26,7 @@ from jaxmm._records.estimate import Path
 from jaxmm._records.options import Options
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning, Status
+from jaxmm._reports.report import Report, report
 from jaxmm._results.calibration import Calibration, Member
 from jaxmm._results.fit import Fit
 
@@ -43,6 +44,7 @@ __all__ = [
     "Options",
     "Path",
     "Pretreatment",
+    "Report",
     "Stability",
     "Status",
     "adaptive_mm_bridge",
@@ -58,6 +60,7 @@ __all__ = [
     "mm_lasso",
     "mm_regression",
     "mm_ridge",
+    "report",
     "s_bridge",
     "s_elastic_net",
     "s_lasso",

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmm
 
-OPTIONAL = ["sklearn", "matplotlib", "pandas", "polars", "tqdm", "xarray"]
+OPTIONAL = ["sklearn", "jinja2", "matplotlib", "pandas", "polars", "tqdm", "xarray"]
 
 
 def test_import_loads_no_extra_until_it_is_used():

@@ -129,7 +129,7 @@ def test_a_batch_counts_its_statuses(fit):
     batch = jax.tree.map(lambda *x: np.stack(x), fit, failed, fit)
     assert "batch of shape (3,)" in repr(batch)
     assert "2 SUCCESS, 1 NONFINITE_DATA" in batch.summary()
-    assert jax.tree.map(lambda x: x[2], batch).summary() == fit.summary()
+    assert batch[2].summary() == fit.summary()
 
 
 def test_a_fit_without_estimates_still_prints(fit):

@@ -52,6 +52,17 @@ def savitzky_golay(xp: Any, X: Any, window: int, degree: int, derivative: int) -
     return filtered if derivative else filtered + level
 
 
+def savitzky_golay_transposed(
+    coef: np.ndarray, window: int, degree: int, derivative: int
+) -> np.ndarray:
+    """(p,): the b for which `x @ b` equals `savitzky_golay(x) @ coef`."""
+    taps, half, p = _weights(window, degree, derivative)[0], window // 2, len(coef)
+    result = np.convolve(coef[half : p - half], taps[half])
+    result[:window] += coef[:half] @ taps[:half]
+    result[-window:] += coef[p - half :] @ taps[half + 1 :]
+    return result
+
+
 @functools.lru_cache
 def _weights(window: int, degree: int, derivative: int) -> tuple[np.ndarray, np.ndarray]:
     """A row of taps for each place in the window, and the middle row as a (2w, w) band."""

@@ -21,10 +21,12 @@ from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import MM_LASSO, Arguments, ArrayLike
 from jaxmm._results.calibration import Calibration, as_calibration
 from jaxmm._results.fit import with_names
+from jaxmm._results.provenance import recorded
 
 _SECONDS_WORTH_A_BAR = 2.0
 
 
+@recorded
 def calibrate(
     X: ArrayLike,
     y: ArrayLike,

@@ -7,8 +7,10 @@ from jaxmm._inputs import models
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
+from jaxmm._results.provenance import recorded
 
 
+@recorded
 def mm_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -74,6 +76,7 @@ def mm_lasso(
     )  # fmt: skip
 
 
+@recorded
 def adaptive_mm_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -116,6 +119,7 @@ def adaptive_mm_lasso(
     )  # fmt: skip
 
 
+@recorded
 def mm_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -155,6 +159,7 @@ def mm_bridge(
     )  # fmt: skip
 
 
+@recorded
 def adaptive_mm_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -199,6 +204,7 @@ def adaptive_mm_bridge(
     )  # fmt: skip
 
 
+@recorded
 def mm_ridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -234,6 +240,7 @@ def mm_ridge(
     )  # fmt: skip
 
 
+@recorded
 def mm_elastic_net(
     X: ArrayLike,
     y: ArrayLike,
@@ -276,6 +283,7 @@ def mm_elastic_net(
     )  # fmt: skip
 
 
+@recorded
 def mm_group_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -318,6 +326,7 @@ def mm_group_lasso(
     )  # fmt: skip
 
 
+@recorded
 def mm_regression(
     X: ArrayLike,
     y: ArrayLike,

@@ -8,8 +8,10 @@ from jaxmm._inputs.checks import check_flag
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
+from jaxmm._results.provenance import recorded
 
 
+@recorded
 def s_ridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -45,6 +47,7 @@ def s_ridge(
     )  # fmt: skip
 
 
+@recorded
 def s_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -78,6 +81,7 @@ def s_lasso(
     )  # fmt: skip
 
 
+@recorded
 def s_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -115,6 +119,7 @@ def s_bridge(
     )  # fmt: skip
 
 
+@recorded
 def s_elastic_net(
     X: ArrayLike,
     y: ArrayLike,
@@ -155,6 +160,7 @@ def s_elastic_net(
     )  # fmt: skip
 
 
+@recorded
 def s_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -182,6 +188,7 @@ def s_regression(
     )  # fmt: skip
 
 
+@recorded
 def sparse_lts(
     X: ArrayLike,
     y: ArrayLike,

@@ -1,5 +1,6 @@
 """Fits, calibrations and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
 
+import dataclasses
 import json
 import operator
 import os
@@ -24,12 +25,14 @@ from jaxmm._records.estimate import Anchor, Path
 from jaxmm._records.layout import ARRAYS, CELLS, REQUIRED
 from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit, unchecked
+from jaxmm._results.provenance import Provenance
 
 Saveable = Fit | Calibration | CleanedCells
 
 _FIT, _CALIBRATION, _CELLS = "jaxmm.Fit", "jaxmm.Calibration", "jaxmm.CleanedCells"
-# The version in which each last changed, so that older releases open what they can.
+# A file has the oldest version that can hold it, so that older releases open what they can.
 _VERSIONS = {_FIT: 2, _CELLS: 2, _CALIBRATION: 3}
+_WITH_PROVENANCE = _NEWEST = 3
 
 
 def save(path: str | os.PathLike[str], fit: Saveable) -> None:
@@ -40,11 +43,14 @@ def save(path: str | os.PathLike[str], fit: Saveable) -> None:
     """
     if not isinstance(fit, Saveable):
         raise ValueError(
-            f"fit must be a jaxmm.Fit, Calibration or CleanedCells, not {type(fit).__name__}:"
-            " save(path, fit)."
+            f"fit must be a jaxmm.Fit, Calibration or CleanedCells, not {type(fit).__name__}."
+            " The order of the arguments is save(path, fit)."
         )
     if is_traced(fit):
-        raise ValueError("A traced fit cannot be saved. Return it from jit or vmap, then save it.")
+        raise ValueError(
+            "A fit cannot be saved while it is traced inside jax.jit or jax.vmap. Return it from"
+            " there, and then save it."
+        )
     write(path, fit)
 
 
@@ -63,7 +69,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
-    fit = forks.device_get(fit)
+    provenance, fit = getattr(fit, "provenance", None), forks.device_get(fit)
     header: dict[str, Any]
     if isinstance(fit, Fit):
         description, arrays = _take_apart(fit)
@@ -74,6 +80,8 @@ def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
         arrays = _arrays_of_cleaner(fit)
         kind, header = _CELLS, {"feature_names": fit.feature_names}
     header = {"format": kind, "version": _VERSIONS[kind], **header, **notes}
+    if provenance is not None:
+        header |= {"version": _WITH_PROVENANCE, "provenance": provenance._asdict()}
     with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
@@ -83,19 +91,26 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     with opened(path) as archive:
         header = json.loads(read_array(archive, "header").item())
         kind = header["format"]
-        newest = _VERSIONS.get(kind, max(_VERSIONS.values()))
-        if header["version"] <= newest:
+        if header["version"] <= _NEWEST:
             if kind == _CELLS:
                 return _cleaner_from(archive, header["feature_names"]), header
             if kind == _CALIBRATION:
-                return calibrations.put_together(header, archive), header
+                return _with_provenance(calibrations.put_together(header, archive), header), header
             if kind != _FIT:
                 raise ValueError(f"its format is {kind!r}")
-            return _put_together(header["fit"], archive, header["version"]), header
+            fit = _put_together(header["fit"], archive, header["version"])
+            return _with_provenance(fit, header), header
     raise ValueError(
         f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
-        f" {newest}. Upgrade jaxmm to open it."
+        f" {_NEWEST}. Upgrade jaxmm to open it."
     )
+
+
+def _with_provenance(fit: Any, header: dict[str, Any]) -> Any:
+    if (stored := header.get("provenance")) is None:
+        return fit
+    provenance = Provenance(stored["function"], dict(stored["keywords"]), dict(stored["software"]))
+    return dataclasses.replace(fit, provenance=provenance)
 
 
 def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:

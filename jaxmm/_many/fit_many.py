@@ -8,6 +8,7 @@ from jaxmm._host import forks
 from jaxmm._inputs.warning import warn
 from jaxmm._many import program, running
 from jaxmm._many.job import make_job
+from jaxmm._many.keywords import unwrap
 from jaxmm._many.memory import check_memory
 from jaxmm._many.results import describe_trouble
 from jaxmm._programs.progress import is_wanted
@@ -15,6 +16,7 @@ from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import FitWarning
 from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit
+from jaxmm._results.provenance import defaults_of, with_provenance
 
 _Result = TypeVar("_Result", Fit, Calibration)
 
@@ -43,8 +45,8 @@ def fit_many(
         X: a stack (B, n, p), which may be memory-mapped; a list of B arrays or frames (nᵢ, p); or
             one (n, p) for all data sets.
         y: a stack (B, n), a list of B arrays (nᵢ,), or one (n,) for all. With one X, also an
-            array or frame (n, B) with one response a column.
-        each: keywords with one entry a data set, as in `{"lam": lams}`. `lam`, `key`, `scale`,
+            array or frame (n, B) with one response per column.
+        each: keywords with one entry per data set, as in `{"lam": lams}`. `lam`, `key`, `scale`,
             `init`, `c1` and `penalty_weights` can vary.
         checkpoint: a folder that keeps the finished fits. The same call resumes from it.
         progress: whether to show a bar. By default yes in a terminal or notebook, if tqdm is there.
@@ -57,7 +59,7 @@ def fit_many(
 
     Returns:
         One `Fit` or `Calibration` of NumPy arrays with a leading axis of B, in input order. Arrays
-        with one entry a row are as long as the longest data set, and masked in the padding.
+        with one entry per row are as long as the longest data set, and masked in the padding.
 
     Raises:
         ValueError: before any fit, on bad shapes or keywords, or a checkpoint of another job.
@@ -71,4 +73,7 @@ def fit_many(
         fits = running.run(job, mesh, memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):
         warn(trouble, FitWarning)
-    return cast(_Result, fits)
+    varying = dict.fromkeys(each or (), "one for each data set")
+    function, given = unwrap(estimator, keywords)
+    given = {"estimator": function} | defaults_of(function) | given | varying
+    return cast(_Result, with_provenance(fits, "fit_many", given))

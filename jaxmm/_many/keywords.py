@@ -70,8 +70,8 @@ class Call:
 
 def is_ours(estimator: Callable[..., Result]) -> bool:
     """Whether this is one of jaxmm's estimators, not a function around one."""
-    module = getattr(estimator, "__module__", None) or ""
-    return module.startswith("jaxmm.") and not hasattr(estimator, "__wrapped__")
+    # Unlike `__module__`, a wrapper does not copy these.
+    return getattr(estimator, "__globals__", {}).get("__name__", "").startswith("jaxmm.")
 
 
 def unwrap(

@@ -11,7 +11,9 @@ from jaxmm._inputs.arrays import is_traced
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._results import calibration_summary, from_spectra
+from jaxmm._results.batches import Indexable
 from jaxmm._results.fit import Fit, as_fit
+from jaxmm._results.provenance import Provenance, pytree_without_provenance
 
 
 class Member(NamedTuple):
@@ -22,12 +24,13 @@ class Member(NamedTuple):
     fit: Fit
 
 
-@jax.tree_util.register_dataclass
+@pytree_without_provenance
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Ensemble):
+class Calibration(Ensemble, Indexable):
     """A weighted mean of linear models, each on its own pretreatment of the spectra.
 
-    It is an immutable pytree, and batching adds leading axes.
+    It is an immutable pytree. In a batch every array has a leading axis, and `models[i]` is the
+    calibration of data set i.
 
     Attributes:
         scale: (), the root mean square of the `held_out_residuals` of the unflagged rows.
@@ -47,7 +50,10 @@ class Calibration(Ensemble):
         shares, choices, estimators, fits: for each of the m candidates its share, the position of
             its pretreatment, its kind and its arrays. `members` has them in a handier form.
         domain, least_spread: what `outside` computes from; not for direct use.
+        provenance: as in a `Fit`.
     """
+
+    provenance: Provenance | None = None
 
     @property
     def estimator(self) -> str:
@@ -60,7 +66,7 @@ class Calibration(Ensemble):
         if is_traced(self) or np.ndim(self.status):
             raise ValueError(
                 "Only a single calibration has `members`, and only outside jit and vmap. Take one"
-                " of a batch with jax.tree.map(lambda x: x[i], calibration)."
+                " out of a batch first, as in models[0].members."
             )
         shares, choices, fits = forks.device_get((self.shares, self.choices, self.fits))
 
@@ -90,7 +96,7 @@ class Calibration(Ensemble):
         return from_spectra.outside(self, X)
 
     def summary(self) -> str:
-        """A report: the error, the members, the bands that matter, the flagged rows and doubts."""
+        """The RMSECV, the members, the bands that matter, the flagged rows and doubts."""
         return calibration_summary.summary(self)
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import usual_window
 from jaxmm._records.status import Status
 from jaxmm._results import summary as text
+from jaxmm._results.errors import root_mean_square, row_weights
 
 _MOST_BANDS = 5
 
@@ -25,37 +26,46 @@ def summary(model: Ensemble) -> str:
 def _outcome(model: Ensemble) -> list[str]:
     if lines := text.without_a_fit(model, "calibrate", model.importance.shape[-1]):
         return lines
-    weights = model.mask if model.sample_weight is None else model.sample_weight
-    overall = np.sqrt(np.average(model.held_out_residuals.astype(np.float64) ** 2, weights=weights))
     return [
         text.title(model, "calibrate", len(model.importance)),
-        f"RMSECV = {overall:.4g} over all rows, {model.scale:.4g} over the unflagged ones",
+        text.cross_validation(model),
         f"members: {np.count_nonzero(model.shares)}, flagged rows: {np.sum(model.outliers)}",
         f"status: {Status(int(model.status)).name}",
     ]
 
 
 def _members(model: Ensemble) -> list[str]:
-    lines = ["share  model       RMSECV (unflagged)  pretreatment"]
+    lines = ["share  model       RMSECV  (unflagged)  pretreatment"]
     for m in np.argsort(-model.shares, kind="stable")[: np.count_nonzero(model.shares)]:
+        overall = root_mean_square(np.asarray(model.fits.held_out_residuals)[m], row_weights(model))
         lines.append(
-            f"{model.shares[m]:5.1%}  {model.estimators[m]:10}  {model.fits.scale[m]:18.4g}"
+            f"{model.shares[m]:5.1%}  {model.estimators[m]:10}{overall:8.4g}"
+            f"  {model.fits.scale[m]:11.4g}"
             f"  {model.pretreatments[model.choices[m]]}"
         )
     return lines
 
 
 def _bands(model: Ensemble) -> list[str]:
+    kind = "Bands" if model.least_spread > 0 else "Columns"
+    lines = [f"{part:5.0%}  {name}" for name, part in main_bands(model)]
+    if not lines:
+        return ["No column matters more than the others."]
+    return [f"{kind} that matter most, and their importance:", *lines]
+
+
+def main_bands(model: Ensemble) -> list[tuple[str, float]]:
+    """The name and the importance of each."""
     importance = np.asarray(model.importance, np.float64)
     labels = text.column_labels(model.feature_names, len(importance))
     is_spectrum = bool(model.least_spread > 0)
     found = find_bands(importance, usual_window(len(importance)) if is_spectrum else 1)
-    lines = [f"{'Bands' if is_spectrum else 'Columns'} that matter most, and their importance:"]
+    bands = []
     for band in found[:_MOST_BANDS]:
         first, last = labels[band.start], labels[band.stop - 1]
         name = first if band.stop - band.start == 1 else f"{first} to {last}"
-        lines.append(f"{importance[band].sum():5.0%}  {name}")
-    return lines if found else ["No column matters more than the others."]
+        bands.append((name, float(importance[band].sum())))
+    return bands
 
 
 def find_bands(importance: np.ndarray, window: int) -> list[slice]:

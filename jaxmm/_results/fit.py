@@ -3,25 +3,29 @@
 import dataclasses
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxmm._host import forks
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._results import predicting, summary
+from jaxmm._results.batches import Indexable
+from jaxmm._results.provenance import Provenance, pytree_without_provenance
 
 # Pickles of earlier releases look for `Anchor` and `Path` beside `Fit`.
-__all__ = ["Anchor", "Fit", "Path", "as_fit", "unchecked", "with_names"]
+__all__ = ["Anchor", "Fit", "Path", "as_fit", "to_host", "unchecked", "with_names"]
 
 _Model = TypeVar("_Model", bound=Estimate | Ensemble)
 
 
-@jax.tree_util.register_dataclass
+@pytree_without_provenance
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimate):
-    """A fitted model in the user's units. An immutable pytree; batching adds leading axes.
+class Fit(Estimate, Indexable):
+    """A fitted model in the user's units. It is an immutable pytree.
+
+    In a batch every array has a leading axis, and `fits[i]` is the fit to data set i.
 
     Attributes:
         coef: (p,). Unselected coefficients are exactly 0.
@@ -51,7 +55,11 @@ class Fit(Estimate):
             a penalty to the other rows; None if no row was held out.
         sample_weight, noise: (n,), as given, and 0 in masked rows; None if they were not.
         domain: what `outside` computes from; not for direct use.
+        provenance: the keywords and versions that `jaxmm.report` prints. JAX's transformations,
+            such as `jit` and `jax.tree.map`, leave None here.
     """
+
+    provenance: Provenance | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before there were doubts gets `UNCHECKED`, as a saved fit does."""
@@ -95,7 +103,7 @@ class Fit(Estimate):
         return predicting.confidence_intervals(self, level)
 
     def summary(self) -> str:
-        """A report: λ, the scale, the terms, the flagged rows, convergence and doubts."""
+        """The RMSECV, λ, the scale, the terms, the flagged rows, convergence and doubts."""
         return summary.summary(self)
 
     def __repr__(self) -> str:
@@ -110,6 +118,12 @@ def as_fit(estimate: Estimate) -> Fit:
 def unchecked(status: Any) -> np.ndarray:
     """The doubts of fits that were made before there were any."""
     return np.full(np.shape(status), Doubt.UNCHECKED, np.int32)
+
+
+def to_host(fit: _Model) -> _Model:
+    """With NumPy's arrays in place of JAX's."""
+    given: Any = fit
+    return dataclasses.replace(forks.device_get(fit), provenance=given.provenance)
 
 
 def with_names(fit: _Model, names: tuple[str, ...] | None) -> _Model:

@@ -16,6 +16,7 @@ from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.status import Status
+from jaxmm._results.errors import rmsecv
 
 _Model = TypeVar("_Model", Estimate, Ensemble)
 _MOST_LISTED = 40
@@ -46,7 +47,10 @@ def report(
     fit: _Model, outcome: Callable[[_Model], list[str]], details: Callable[[_Model], list[str]]
 ) -> str:
     if not holds_estimates(fit):
-        raise ValueError("A traced fit has no values to report. Return it from jit or vmap first.")
+        raise ValueError(
+            "A fit has no values to show while it is traced inside jax.jit or jax.vmap. Return it"
+            " from there first."
+        )
     fit = forks.device_get(fit)
     lines: list[str] = headline(fit, outcome(fit))
     doubts: list[str] = [
@@ -54,7 +58,7 @@ def report(
     ]
     if np.ndim(fit.status):
         lines += doubts
-        lines += ["", "For one data set's terms: jax.tree.map(lambda x: x[i], fit).summary()"]
+        lines += ["", "To see the details of data set i, call fits[i].summary()."]
         return Report("\n".join(lines))
     status = Status(int(fit.status))
     if not status.is_fault:
@@ -72,7 +76,11 @@ def column_labels(names: tuple[str, ...] | None, p: int) -> list[str]:
     """The names, each on one line and free of control characters, or x0, x1, ... without any."""
     if names is None:
         return [f"x{j}" for j in range(p)]
-    return ["".join(c if c.isprintable() else " " for c in name) for name in names]
+    return list(map(one_line, names))
+
+
+def one_line(name: object) -> str:
+    return "".join(c if c.isprintable() else " " for c in str(name))
 
 
 def selected_by_size(fit: Estimate) -> np.ndarray:
@@ -117,13 +125,20 @@ def title(fit: Estimate | Ensemble, name: str, p: int) -> str:
 def _outcome(fit: Estimate) -> list[str]:
     return without_a_fit(fit, fit.estimator, fit.coef.shape[-1]) or [
         title(fit, fit.estimator, len(fit.coef)),
-        f"{_penalty(fit)}, scale = {fit.scale:.4g}",
+        f"{penalty(fit)}, scale = {fit.scale:.4g}",
+        cross_validation(fit),
         f"selected columns: {np.count_nonzero(fit.coef)}, flagged rows: {np.sum(fit.outliers)}",
         f"status: {Status(int(fit.status)).name} after {fit.n_iter} steps",
     ]
 
 
-def _penalty(fit: Estimate) -> str:
+def cross_validation(fit: Estimate | Ensemble) -> str:
+    if fit.held_out_residuals is None:
+        return "no RMSECV, since this fit holds no cross-validated residuals"
+    return "RMSECV = {:.4g} over all rows, {:.4g} over the unflagged ones".format(*rmsecv(fit))
+
+
+def penalty(fit: Estimate) -> str:
     if fit.path.cv_loss is None:
         return f"lambda = {fit.lam:.4g}" if fit.lam else "no penalty"
     lams = fit.path.lams
@@ -168,4 +183,5 @@ def _flagged(fit: Estimate | Ensemble) -> str:
     rows = np.flatnonzero(fit.outliers)
     listed = ", ".join(map(str, rows[:_MOST_LISTED])) or "none"
     more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
-    return textwrap.fill(f"Flagged rows (from 0): {listed}{more}", _WIDTH, subsequent_indent="  ")
+    text = textwrap.fill(f"Flagged rows (from 0): {listed}{more}", _WIDTH, subsequent_indent="  ")
+    return text + "\njaxmm.report(model, X, y) lists them by name." * bool(len(rows))

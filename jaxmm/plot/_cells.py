@@ -68,9 +68,12 @@ def _flags(cleaned: CleanedCells) -> np.ndarray:
             " fitted CellCleaner keeps its own as `cleaned_`."
         )
     if is_traced(cleaned):
-        raise ValueError("Traced cells have no values to plot. Return them from jit or vmap first.")
+        raise ValueError(
+            "Cells have no values to plot while they are traced inside jax.jit or jax.vmap. Return"
+            " them from there first."
+        )
     if np.ndim(cleaned.flagged) != 2:
         raise ValueError(
-            "cleaned is a batch. Plot one data set's: jax.tree.map(lambda x: x[i], cleaned)."
+            "cleaned is a batch. Take out data set i, with jax.tree.map(lambda x: x[i], cleaned)."
         )
     return on_host(cleaned.flagged)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxmm._host import forks
-from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
+from jaxmm._assessment.models import has_row_count, n_columns, single
+from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import check_fitted_columns
 from jaxmm._records.request import ArrayLike
-from jaxmm._records.status import Status
+from jaxmm._results.calibration import Result
 from jaxmm._results.fit import Fit
 
 
@@ -18,28 +18,17 @@ def single_fit(fit: Fit) -> Fit:
             f"fit must be a jaxmm.Fit, not {type(fit).__name__}. A fitted regressor of"
             " jaxmm.sklearn keeps its own as `fit_`, and a Calibration has those of its `members`."
         )
-    if is_traced(fit):
-        raise ValueError("A traced fit has no values to plot. Return it from jit or vmap first.")
-    fit = forks.device_get(fit)
-    if np.ndim(fit.status):
-        raise ValueError(
-            f"fit is a batch of shape {fit.status.shape}. Plot one data set's:"
-            " jax.tree.map(lambda x: x[i], fit)."
-        )
-    status = Status(int(fit.status))
-    if status.is_fault:
-        raise ValueError(f"The fit failed, so there is nothing to plot. {status.message}")
-    return fit
+    return single(fit)
 
 
-def fitted_rows(fit: Fit, X: ArrayLike) -> np.ndarray:
+def fitted_rows(fit: Result, X: ArrayLike) -> np.ndarray:
     """The unmasked rows of the X that was fitted, in float64."""
     values = on_host(as_numbers(X, "X")).astype(np.float64)
-    shape = len(fit.mask), len(fit.coef)
-    if values.shape != shape:
+    shape = len(fit.mask), n_columns(fit)
+    if values.shape[1:] != shape[1:] or not has_row_count(fit, len(values)):
         raise ValueError(f"X must be the fitted data, of shape {shape}, not {values.shape}.")
     check_fitted_columns(X, "X", fit.feature_names)
-    mask, cure = np.asarray(fit.mask), "Pass the data that was fitted."
+    mask, cure = np.asarray(fit.mask[: len(values)]), "Pass the data that was fitted."
     check_finite(values, "X", mask, fit.feature_names, cure, for_fitting=False)
     return values[mask]
 
@@ -51,7 +40,7 @@ def column_positions(
     if wavelengths is not None:
         positions = on_host(as_numbers(wavelengths, "wavelengths"))
         if positions.shape != (p,) or not np.isfinite(positions).all():
-            raise ValueError(f"wavelengths must be {p} finite numbers, one a column.")
+            raise ValueError(f"wavelengths must be {p} finite numbers, one per column.")
         check_fitted_columns(wavelengths, "wavelengths", names)
         return positions
     try:

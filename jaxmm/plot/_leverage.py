@@ -4,10 +4,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxmm._assessment.leverage import ROWS_PER_COMPONENT
 from jaxmm._core.scales import NORMAL_QUARTILE
 
 _ROUNDS = 3
-_ROWS_PER_COMPONENT = 4
 _FAR = 1e100  # can still be squared
 
 
@@ -23,7 +23,7 @@ def robust_distances(X: np.ndarray) -> np.ndarray:
         _, sizes, directions = np.linalg.svd(
             scores / np.where(lengths > 0, lengths, 1), full_matrices=False
         )
-        directions = directions[sizes > 1e-6 * sizes[0]][: max(len(X) // _ROWS_PER_COMPONENT, 1)]
+        directions = directions[sizes > 1e-6 * sizes[0]][: max(len(X) // ROWS_PER_COMPONENT, 1)]
         scores = _standardized(scores @ directions.T)
     return np.linalg.norm(scores, axis=1)
 

@@ -8,14 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, StrMethodFormatter
 
+from jaxmm._assessment.samples import name_of, row_labels
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.fit import Fit
 from jaxmm.plot._inputs import fitted_rows, single_fit
 from jaxmm.plot._leverage import distance_cutoff, robust_distances
-from jaxmm.plot._style import FLAGGED, GUIDE, ORDINARY, axes_or_new, uncrowded
+from jaxmm.plot._style import (
+    FLAGGED,
+    GUIDE,
+    ORDINARY,
+    PLAIN_TEXT,
+    axes_or_new,
+    shortened,
+    uncrowded,
+)
 
-_MOST_NUMBERED = 12
+_MOST_NAMED = 12
 _LINEAR_CUTOFFS = 10  # how far an axis may reach, in cutoffs, and stay linear
 
 
@@ -25,7 +34,7 @@ def outlier_map(
     """Each row's residual, in scales, against its robust distance in the selected columns.
 
     Rows beyond the horizontal lines are outliers; rows right of the vertical line have leverage.
-    The most extreme carry their number, from 0. An axis with far points turns logarithmic.
+    The most extreme are named by the index of X. An axis with far points turns logarithmic.
 
     Args:
         fit: one data set's fit.
@@ -61,12 +70,14 @@ def outlier_map(
     ax.set(xlabel="robust distance in the selected columns", ylabel="residual / scale")
     ax.legend(fontsize="small")
 
+    labels = row_labels(len(fit.mask), X)
     excess = np.maximum(np.abs(residuals) / cutoff, distances / (far or np.inf))
     extreme = np.argsort(-excess)[: np.sum(excess > 1)]
-    for i in extreme[uncrowded(ax, points[extreme], (0.06, 0.04), _MOST_NUMBERED)]:
+    for i in extreme[uncrowded(ax, points[extreme], (0.06, 0.04), _MOST_NAMED)]:
         ax.annotate(
-            str(rows[i]), points[i], xytext=(-4, 2), textcoords="offset points",
-            horizontalalignment="right", fontsize="x-small",
+            shortened(name_of(labels[rows[i]])), points[i], xytext=(-4, 2),
+            textcoords="offset points", horizontalalignment="right", fontsize="x-small",
+            **PLAIN_TEXT,
         )  # fmt: skip
     return ax
 

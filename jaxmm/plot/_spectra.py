@@ -12,11 +12,10 @@ from jaxmm.plot._inputs import column_positions, fitted_rows, single_fit
 from jaxmm.plot._style import (
     FLAGGED,
     ORDINARY,
-    PLAIN_TEXT,
     SELECTED,
     axes_or_new,
     name_columns,
-    uncrowded,
+    name_largest,
 )
 
 _MOST_NAMED = 20
@@ -62,13 +61,7 @@ def spectra(
 
     if positions is None:
         name_columns(ax, labels if names else None)
-    points = np.column_stack([x[selected], curves[0, selected]])
-    for j in selected[uncrowded(ax, points, (0.03, np.inf), _MOST_NAMED)]:
-        ax.annotate(
-            labels[j], (x[j], 1), xycoords=ax.get_xaxis_transform(),
-            xytext=(0, 3), textcoords="offset points", rotation=90,
-            horizontalalignment="center", color=SELECTED, fontsize="x-small", **PLAIN_TEXT,
-        )  # fmt: skip
+    name_largest(ax, x, selected, labels, _MOST_NAMED)
     return ax
 
 

@@ -26,7 +26,25 @@ def name_columns(ax: Axes, labels: list[str] | None) -> None:
     if labels:
         ticks = MaxNLocator(6, integer=True).tick_values(0, len(labels) - 1)
         shown = [int(j) for j in ticks if j in range(len(labels))]
-        ax.set_xticks(shown, [labels[j] for j in shown], **PLAIN_TEXT)
+        ax.set_xticks(shown, [shortened(labels[j]) for j in shown], **PLAIN_TEXT)
+
+
+def name_largest(
+    ax: Axes, x: np.ndarray, columns: np.ndarray, labels: list[str], most: int
+) -> None:
+    """Along the top, name the first of `columns` that there is room for. They lie at `x`."""
+    points = np.column_stack([x[columns], np.full(len(columns), ax.dataLim.y1)])
+    for j in columns[uncrowded(ax, points, (0.03, np.inf), most)]:
+        ax.annotate(
+            shortened(labels[j]), (x[j], 1), xycoords=ax.get_xaxis_transform(),
+            xytext=(0, 3), textcoords="offset points", rotation=90,
+            horizontalalignment="center", color=SELECTED, fontsize="x-small", **PLAIN_TEXT,
+        )  # fmt: skip
+
+
+def shortened(name: str) -> str:
+    """Both ends are kept, since names often differ only in a number at the end."""
+    return name if len(name) <= 24 else f"{name[:11]}...{name[-10:]}"
 
 
 def uncrowded(ax: Axes, points: np.ndarray, gap: tuple[float, float], most: int) -> list[int]:

@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-import jax
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
@@ -20,7 +19,7 @@ from jaxmm._inputs.weights import without_weightless
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Rule
-from jaxmm._results.fit import with_names
+from jaxmm._results.fit import to_host, with_names
 from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._inputs import CONVERSION, check_by_row, new_rows
 from jaxmm.sklearn._precision import KeepsPrecision
@@ -80,7 +79,7 @@ class Predictor(RegressorMixin, KeepsPrecision):
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
         with self._precision():
             fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
-        self.fit_ = fit = with_names(jax.device_get(fit), names)
+        self.fit_ = fit = with_names(to_host(fit), names)
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
         return self

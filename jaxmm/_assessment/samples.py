@@ -1,0 +1,161 @@
+"""Each sample's reference value, its predictions and its flags, under the user's own label."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmm._assessment.models import Fitted, has_row_count, n_columns
+from jaxmm._inputs import frames
+from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.data import check_finite
+from jaxmm._inputs.labels import as_text, check_fitted_columns, check_rows, is_numbering
+from jaxmm._records.doubts import Doubt
+from jaxmm._records.options import Options
+from jaxmm._records.status import FitWarning
+from jaxmm._results.calibration import Result
+from jaxmm._results.errors import root_mean_square, row_weights
+from jaxmm._results.summary import one_line
+
+# How far a prediction may lie from the fit's own, which was made in float32: in scales, and as a
+# share of the numbers involved. Other data misses by about the spread of y.
+_SCALES, _SHARE = 0.25, 1e-3
+
+
+class Samples(NamedTuple):
+    """The calibration samples, or the test samples. A masked one has NaN for its figures."""
+
+    labels: Sequence[Any]
+    X: np.ndarray  # as the model sees it
+    reference: np.ndarray
+    prediction: np.ndarray
+    held_out: np.ndarray | None  # the residuals of models that did not see the sample
+    counts: np.ndarray  # what each counts for in the figures; 0 if it is masked
+    outlier: np.ndarray
+    outside: np.ndarray | None  # None if the fit cannot tell
+
+    @property
+    def names(self) -> list[str]:
+        return [name_of(label) for label in self.labels]
+
+
+def name_of(label: Any) -> str:
+    return one_line(", ".join(as_text(label)) if isinstance(label, tuple) else label)
+
+
+def row_labels(n: int, *arguments: Any) -> Sequence[Any]:
+    """The first labels among the arguments that do more than count the rows."""
+    indexes = [axes[0].labels for axes in map(frames.axes, arguments) if axes]
+    given = [index for index in indexes if len(index)]
+    named = (index for index in given if not is_numbering(as_text(index)))
+    return next(named, given[0] if given else range(n))
+
+
+def assess(
+    fitted: Fitted, X: Any, y: Any, X_test: Any = None, y_test: Any = None
+) -> tuple[Samples, Samples | None]:
+    """The calibration samples, and the test samples if there are any."""
+    if (X_test is None) != (y_test is None):
+        raise ValueError(
+            "Give both X_test and y_test, or neither. For spectra without reference values, call"
+            " the model's predict."
+        )
+    own = _calibration_samples(fitted, X, y)
+    return own, None if X_test is None else _test_samples(fitted, X_test, y_test, own)
+
+
+def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
+    result = fitted.result
+    index, cells, reference = _read(fitted, X, y, "X", "y")
+    n = len(cells)
+    if not has_row_count(result, n):
+        raise ValueError(
+            f"X has {n} rows, but the model was fitted to {len(result.mask)}. Pass the data that"
+            " was fitted. Other samples belong in X_test and y_test."
+        )
+    used, outlier = np.array(result.mask[:n]), np.array(result.outliers[:n])
+    for name, x in (("X", cells), ("y", reference)):
+        check_finite(x, name, used, None, "Pass the data that was fitted.", for_fitting=False)
+    prediction, outside = _predict(result, cells, used)
+    stored = result.held_out_residuals
+    held_out = None if stored is None else np.where(used, np.asarray(stored[:n], float), np.nan)
+    counts = row_weights(result)[:n]
+    samples = Samples(index, cells, reference, prediction, held_out, counts, outlier, outside)
+    _check_is_fitted_data(samples, result)
+    return samples
+
+
+def _test_samples(fitted: Fitted, X: Any, y: Any, own: Samples) -> Samples:
+    index, cells, reference = _read(fitted, X, y, "X_test", "y_test")
+    for name, x in (("X_test", cells), ("y_test", reference)):
+        check_finite(x, name, None, None, "Drop that sample, or fill it in.", for_fitting=False)
+    prediction, outside = _predict(fitted.result, cells, np.ones(len(cells), bool))
+    usual = own.reference - own.prediction if own.held_out is None else own.held_out
+    limit = Options.outlier_cutoff * root_mean_square(usual, own.counts * ~own.outlier)
+    errors = reference - prediction
+    outlier = ~(np.abs(errors) <= np.fmax(limit, _rounding(own)))
+    return Samples(
+        index, cells, reference, prediction, errors, np.ones(len(cells)), outlier, outside
+    )
+
+
+def _read(
+    fitted: Fitted, X: Any, y: Any, X_name: str, y_name: str
+) -> tuple[Sequence[Any], np.ndarray, np.ndarray]:
+    lenient = fitted.regressor is not None  # as the regressors are
+    check_rows({X_name: X, y_name: y}, lenient=lenient)
+    seen, p = fitted.transform(X), n_columns(fitted.result)
+    cells = on_host(as_numbers(seen, X_name)).astype(np.float64)
+    reference = on_host(as_numbers(y, y_name)).astype(np.float64)
+    reference = reference[:, 0] if reference.shape[1:] == (1,) else reference
+    if cells.shape[1:] != (p,) or not len(cells):
+        raise ValueError(
+            f"{X_name} has shape {cells.shape}. It must have one row per sample, and the {p}"
+            " columns that were fitted."
+        )
+    if reference.shape != cells.shape[:1]:
+        raise ValueError(
+            f"{y_name} has shape {reference.shape}. It must have one value for each of the"
+            f" {len(cells)} rows of {X_name}."
+        )
+    check_fitted_columns(seen, X_name, fitted.result.feature_names, lenient=lenient)
+    return row_labels(len(cells), X, y), cells, reference
+
+
+def _predict(
+    result: Result, cells: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    prediction, outside = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    # The rows that `predict` warns of are marked as outside.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        prediction[used] = result.predict(cells[used])
+    if result.domain is None or int(np.asarray(result.doubts or 0)) & Doubt.UNCHECKED:
+        return prediction, None
+    outside[used] = result.outside(cells[used])
+    return prediction, outside
+
+
+def _rounding(samples: Samples) -> float:
+    y = samples.reference[(samples.counts > 0) & ~samples.outlier]
+    return _SHARE * y.std() + 8 * np.finfo(np.float32).eps * np.abs(y).max() if len(y) else np.inf
+
+
+def _check_is_fitted_data(samples: Samples, result: Result) -> None:
+    """Flags and held-out residuals go by position, so other rows would get the wrong ones."""
+    n = len(samples.reference)
+    stored = np.asarray(result.residuals[:n], float)
+    noise = getattr(result, "noise", None)
+    scale = float(result.scale) * (1 if noise is None else noise[:n])
+    allowed = _SCALES * scale + _SHARE * np.abs(stored) + _rounding(samples)
+    # The engine caps an absurd residual, and a flat spectrum's SNV is set by rounding.
+    capped = np.abs(stored) >= np.finfo(result.residuals.dtype).max / 2
+    wild = samples.outlier & (True if samples.outside is None else samples.outside | capped)
+    found = samples.reference - samples.prediction
+    for i in np.flatnonzero((np.abs(found - stored) > allowed) & ~wild)[:1]:
+        raise ValueError(
+            f"X and y are not the data that was fitted. The residual of row {i}"
+            f" ({name_of(samples.labels[i])!r}) is {found[i]:.4g} here, but was {stored[i]:.4g} in"
+            " the fit. Pass the same rows in the same order, with the same preprocessing. Other"
+            " samples belong in X_test and y_test."
+        )

@@ -1,0 +1,1 @@
+"""`report`, its tables and its page."""
