@@ -144,7 +144,7 @@ def test_a_code_in_a_dummy_is_found():
 def test_the_octane_samples_with_alcohol_are_kept():
     path = Path(__file__).parents[2] / "shared" / "data" / "real" / "octane.npz"
     if not path.exists():
-        pytest.skip("needs real/octane.npz in ../shared/data; docs/cells.md names its source")
+        pytest.skip("needs real/octane.npz in ../shared/data; docs/accuracy.md names its source")
     assert not clean_cells(np.load(path)["X"]).flagged.any()
 
 

@@ -6,6 +6,7 @@ import io
 import logging
 import pathlib
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -98,14 +99,18 @@ def test_nor_does_any_other_entry_point(tmp_path):
     assert all(isinstance(x, jax.Array) for x in scales + others)
 
 
-def test_the_readmes_first_command_compiles_nothing():
-    readme = (pathlib.Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    command = re.search(r'python -c "(.*?)"\n```', readme, re.S)[1]
-    listen = "import jax\njax.config.update('jax_log_compiles', True)\n"
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    summary, log = start_python(listen + command, **pipes).communicate()
-    assert "21 rows, 1047 columns" in summary and "status: SUCCESS" in summary
+def test_the_readmes_ten_lines_write_a_report_and_compile_nothing(tmp_path):
+    root = pathlib.Path(__file__).parents[1]
+    readme = (root / "README.md").read_text(encoding="utf-8")
+    code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
+    shutil.copytree(root / "examples", tmp_path / "examples")
+    listen = f"import os, jax\nos.chdir({str(tmp_path)!r})\n"
+    listen += "jax.config.update('jax_log_compiles', True)\n"
+    _, log = start_python(listen + code, stderr=subprocess.PIPE, text=True).communicate()
+    assert len(code.splitlines()) <= 10
     assert "tracing" in log and "XLA compilation" not in log
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.findall(r'class="name">(\w+)<', page) == ["S18", "S41", "S53"]
 
 
 @pytest.mark.parametrize(

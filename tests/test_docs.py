@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import shutil
 import textwrap
 from pathlib import Path
 
@@ -64,11 +65,12 @@ def test_blocks_are_found_and_skipped(tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "gradients"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "jax"))
         for page in filter(python_blocks, PAGES)
     ],
 )
 def test_code_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     namespace = {"__name__": "__main__"}
@@ -95,9 +97,9 @@ def test_relative_links(page):
 def test_reference_names_every_public_name():
     names = [*PUBLIC, *jaxmm.Path._fields, *jaxmm.Status.__members__, *jaxmm.Doubt.__members__]
     classes = jaxmm.Fit, jaxmm.Options, jaxmm.Stability, jaxmm.CleanedCells
-    for cls in (*classes, jaxmm.Calibration, jaxmm.Pretreatment):
-        names += [field.name for field in dataclasses.fields(cls)]
-        names += [name for name in vars(cls) if not name.startswith("_")]
+    for cls in (*classes, jaxmm.Calibration, jaxmm.Pretreatment, jaxmm.Report):
+        members = *(field.name for field in dataclasses.fields(cls)), *vars(cls)
+        names += [name for name in members if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(=]", API)] == []
 
 

@@ -21,6 +21,7 @@ assert rmse.loc["LassoCV", "dirty"] > 2 * rmse.loc["mm_lasso", "dirty"]
 assert fit.outliers[typos].all()
 assert np.median(kept[fit.coef != 0]) < 1200
 assert errors["PLS, with the typos"] > 2 * errors["adaptive MM-Lasso, with the typos"]
+assert errors.idxmin() == "PLS, without them"
 """,
     "3_many_data_sets": """
 assert np.median(np.abs(held_out - ethanol)) < 0.2 * ethanol.std()
@@ -32,10 +33,10 @@ assert losses[best] < 0.9 * losses[0] and widths[best] > 2 * start_width
 assert after < 0.9 * before
 """,
     "5_raw_to_reported": """
-assert hasty.doubts & jaxmm.Doubt.BAD_CELLS and not fit.doubts & jaxmm.Doubt.BAD_CELLS
-assert fit.outliers[typos[train]].all() and found[spikes].mean() > 0.95
-assert rmse["mm_lasso, cleaned"] < rmse["PLS, cleaned"] and inside[~train].mean() > 0.7
-assert broken.doubts & jaxmm.Doubt.MANY_OUTLIERS
+assert {name[:3] for name in report.samples.query("outlier").index} == {"S04", "S09", "S33"}
+assert found[spikes].mean() > 0.95 and inside[~train].mean() > 0.7
+spoilt, dropped, ours = rmsep
+assert spoilt > 3 * dropped and ours < dropped < 2 * ours
 """,
 }
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -191,6 +191,17 @@ def test_fits_of_the_second_release_open_whole_and_say_the_same():
     assert single.feature_names[0] == "1100" and single.pilot.estimator == "mm_lasso"
 
 
+def test_fits_of_both_releases_get_a_report():
+    for folder, data, can_tell in (RELEASED, DATA, False), (SECOND, SECOND_DATA, True):
+        rows, responses = data["X"][0], data["y"][0]
+        report = jaxmm.report(jaxmm.load(folder / "single.npz"), rows, responses)
+        np.testing.assert_allclose(report.samples["prediction"], data["single"], rtol=1e-12)
+        assert report.samples["outside"].notna().all() == can_tell
+        assert "no record of its keywords" in report.to_html()
+        regressor = pickle.loads((folder / "objects.pickle").read_bytes())["regressor"]
+        assert "random_state" in jaxmm.report(regressor, rows, responses).to_html()
+
+
 def test_a_cleaner_of_the_second_release_opens_whole_and_cleans_the_same():
     cleaned = open_whole(SECOND / "cleaner.npz").apply(SECOND_DATA["spiked"])
     assert np.any(cleaned != SECOND_DATA["spiked"])

@@ -125,6 +125,13 @@ def test_an_older_fit_shows_both_sets_of_versions(fit, data):
     assert re.search(rf"made the fit jaxmm 0.2.9 .*this report jaxmm {jaxmm.__version__}", text)
 
 
+def test_a_fit_from_a_checkpoint_does_not_vouch_for_the_versions(fit, data, tmp_path):
+    X, y = data
+    fits = jaxmm.fit_many(jaxmm.mm_lasso, X, [y], checkpoint=tmp_path)
+    assert "other versions may have made it" in jaxmm.report(fits[0], X, y).to_html()
+    assert "other versions" not in jaxmm.report(fit, X, y).to_html()
+
+
 def test_the_file_repeats_whatever_the_users_style(report, tmp_path):
     with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
         before = dict(matplotlib.rcParams)

@@ -168,7 +168,7 @@ def main() -> None:
     if importlib.util.find_spec("chemotools") is None:
         raise SystemExit("The real spectra come with chemotools: pip install chemotools pandas")
     if not timing.in_new_process(has_platform, args.platform):
-        raise SystemExit(f"JAX finds no {args.platform}; docs/gpu.md has the set-up.")
+        raise SystemExit(f"JAX finds no {args.platform}; docs/jax.md has the set-up.")
     warnings.simplefilter("ignore", jaxmm.FitWarning)  # the statuses are compared
     findings = Findings()
     memory = allocator_rows(args, findings)  # before this process takes the card for itself

@@ -6,10 +6,15 @@ The results are kept by the version of JAX, so run it once in each environment.
 import functools
 import importlib.metadata
 import os
+import re
 import resource
+import shutil
 import statistics
+import subprocess
+import sys
 import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -58,6 +63,17 @@ def six_steps(X: np.ndarray, y: np.ndarray) -> list:
     ]
 
 
+def readmes_report() -> float:
+    """The seconds of a whole process that runs the README's first example, with an empty cache."""
+    root = Path(__file__).parents[2]
+    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(root / "examples", Path(folder, "examples"))
+        variables = os.environ | {"JAXMM_CACHE": folder, "PYTHONPATH": str(root)}
+        run = functools.partial(subprocess.run, cwd=folder, env=variables, check=True)
+        return timing.seconds(lambda: run([sys.executable, "-c", code]))
+
+
 def one_round() -> dict:
     with tempfile.TemporaryDirectory() as wide, tempfile.TemporaryDirectory() as tall:
         sessions = {
@@ -69,6 +85,7 @@ def one_round() -> dict:
             "Scenario 3, first ever": functools.partial(session, 3, "auto", tall),
         }
         results = {label: timing.in_new_process(call) for label, call in sessions.items()}
+    results["The README's report, with all imports"] = {"first": readmes_report()}
     peer = contenders.run("mmlasso", *sample(3, FIRST_SEED)[:2], once=True)
     if "first" in peer:
         results["Scenario 3, mmlasso"] = {key: peer[key] for key in ("first", "peak_bytes")}
@@ -91,7 +108,7 @@ def report(results: dict) -> None:
             [
                 label,
                 *(duration(x[key]) if key in x else "" for key in columns),
-                contenders.memory(x),
+                contenders.memory(x) if "peak_bytes" in x else "",
             ]
             for label, x in runs.items()
         ]

@@ -1,6 +1,7 @@
 """Thousands of data sets in one call."""
 
 import os
+import pathlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
@@ -76,4 +77,5 @@ def fit_many(
     varying = dict.fromkeys(each or (), "one for each data set")
     function, given = unwrap(estimator, keywords)
     given = {"estimator": function} | defaults_of(function) | given | varying
+    given |= {} if checkpoint is None else {"checkpoint": pathlib.Path(checkpoint).name}
     return cast(_Result, with_provenance(fits, "fit_many", given))

@@ -56,7 +56,7 @@ def view(values: np.ndarray, flagged: np.ndarray, reach: float) -> tuple[float, 
 def draw(ax: Axes, points: Points, own_label: str) -> None:
     """Within the limits that `ax` has. A point beyond them is drawn at the edge, as a cross."""
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
-    inset = 0.2 * _MARGIN * (high - low)
+    inset = 0.35 * _MARGIN * (high - low)
     xy = np.clip(np.nan_to_num(points.xy), low + inset, high - inset)
     beyond, flagged, is_test = np.any(xy != points.xy, axis=1), points.flagged, points.is_test
     kinds = {
@@ -93,7 +93,7 @@ def _name(ax: Axes, xy: np.ndarray, names: np.ndarray) -> None:
             offset = side * (5 + 3 * abs(lines)), 1.25 * _FONT_SIZE * lines
             left, right = sorted([x + offset[0], x + offset[0] + side * width])
             height = y + offset[1]
-            inside = left > 0 and right < size[0] and 0 < height < size[1]
+            inside = left > 0 and right < size[0] and _FONT_SIZE / 2 < height < size[1] - _FONT_SIZE / 2
             if inside and all(
                 right < a or left > b or abs(height - c) > _FONT_SIZE for a, b, c in taken
             ):
