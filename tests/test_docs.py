@@ -105,6 +105,7 @@ def test_reference_names_every_public_name():
 
 def test_reference_gives_every_default():
     callables = [f for f in PUBLIC.values() if inspect.isfunction(f)]
+    callables += [jaxmm.Report.to_html]
     defaults = {
         f"{name}={parameter.default!r}"
         for f in (*callables, jaxmm.Options, jaxmm.Pretreatment, jaxmm.Fit.confidence_intervals)

@@ -42,6 +42,8 @@ def test_an_index_never_reaches_into_a_fits_own_axes(singles):
 def test_an_index_out_of_range_raises_even_for_jax_arrays(singles):
     with pytest.raises(IndexError):
         jax.device_put(stack(singles))[3]
+    with pytest.raises(TypeError, match="by position"):
+        stack(singles)["fat"]
 
 
 def test_a_single_fit_is_still_one_object(singles):

@@ -65,8 +65,10 @@ def test_the_record_is_saved_and_pickled(tmp_path):
 
 def test_a_regressor_and_a_batch_keep_theirs():
     assert MMLasso(random_state=3).fit(X, y).fit_.provenance.keywords["key"] == "jax.random.key(3)"
+    grouped = MMLasso().fit(X, y, groups=np.arange(80) // 2).fit_.provenance.keywords
+    assert grouped["folds"] == "<80 values>, made from the groups that fit was given"
     keys = jax.random.split(jax.random.key(0))
     estimator = functools.partial(jaxmm.mm_lasso, standardize=True, folds=np.int64(5))
     function, keywords, _ = jaxmm.fit_many(estimator, X, [y, -y], each={"key": keys})[1].provenance
     assert (function, keywords["estimator"], keywords["folds"]) == ("fit_many", "mm_lasso", "5")
-    assert "each data set" in keywords["key"]
+    assert "key" not in keywords and (eval(keywords["each['key']"]) == keys).all()

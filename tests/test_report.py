@@ -268,6 +268,29 @@ def test_other_data_than_was_fitted_is_refused(fit):
         jaxmm.report(make_pipeline(StandardScaler(), Ridge()).fit(X, y), X, y)
 
 
+def test_a_value_that_was_corrected_after_the_fit_is_noticed_in_a_wild_row():
+    wild, wrong = X.copy(), y.copy()
+    wild.iloc[9, 0], wrong.iloc[9] = 50, 1000
+    with pytest.raises(ValueError, match=r"not the data that was fitted.*'S9'"):
+        jaxmm.report(jaxmm.mm_lasso(wild, wrong), wild, y)
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [0.0, 3.7, -1e4, 1e-7 * np.arange(120) % 3e-7, np.where(np.arange(120) == 9, 1e30, 1)],
+    ids=["zero", "flat", "far", "faint", "absurd"],
+)
+def test_a_scan_that_no_member_saw_has_one_residual(scan):
+    spectra, amounts = scans(seed=1)
+    spectra[4] = scan
+    model = quietly(jaxmm.calibrate, spectra, amounts)
+    row = jaxmm.report(model, spectra, amounts).samples.loc[4]
+    assert row["outlier"] and row["outside"]
+    assert row["held_out_residual"] == pytest.approx(row["reference"] - row["prediction"], 1e-3)
+    if np.ndim(scan) == 0:
+        assert float(model.residuals[4]) == pytest.approx(row["held_out_residual"], 1e-3)
+
+
 def test_a_report_keeps_its_own_copy_and_pickles(fit):
     cells = X.to_numpy(copy=True)
     report = jaxmm.report(fit, cells, y)

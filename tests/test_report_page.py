@@ -114,7 +114,12 @@ def test_a_pipeline_lists_its_steps_and_keeps_the_wavelengths(data):
     X = pd.DataFrame(np.c_[np.zeros(80), X], X.index, np.arange(1500, 1590, 10))
     model = make_pipeline(VarianceThreshold(0.01), MMLasso(random_state=4)).fit(X, y)
     page = Page(jaxmm.report(model, X, y).to_html())
-    for text in ("VarianceThreshold threshold=0.01", "random_state=4", "not cross-validated"):
+    for text in (
+        "VarianceThreshold threshold=0.01",
+        "random_state=4",
+        "not cross-validated",
+        "those units",
+    ):
         assert text in page.text
     assert re.search(r"1510: (2\.9|3\.0)", page.text) and "1510" in page.plot_texts()[2]
 

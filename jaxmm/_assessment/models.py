@@ -48,6 +48,8 @@ def unwrap(model: Any) -> Fitted:
         return inner._replace(steps=(*used, *inner.steps))
     if isinstance(result := getattr(model, "fit_", None), Result):
         return Fitted(single(result), regressor=model)
+    if hasattr(model, "cv_results_"):
+        raise ValueError("This search has kept no model. Run it with refit=True.")
     if hasattr(model, "_function") or hasattr(model, "refit"):
         raise ValueError(f"This {type(model).__name__} has not been fitted. Call its fit first.")
     raise TypeError(

@@ -14,8 +14,9 @@ from jaxmm._inputs.labels import as_text, check_fitted_columns, check_rows, is_n
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.options import Options
 from jaxmm._records.status import FitWarning
-from jaxmm._results.calibration import Result
+from jaxmm._results.calibration import Calibration, Result
 from jaxmm._results.errors import root_mean_square, row_weights
+from jaxmm._results.from_spectra import is_dead
 from jaxmm._results.summary import one_line
 
 # How far a prediction may lie from the fit's own, which was made in float32: in scales, and as a
@@ -41,7 +42,7 @@ class Samples(NamedTuple):
 
 
 def name_of(label: Any) -> str:
-    return one_line(", ".join(as_text(label)) if isinstance(label, tuple) else label)
+    return one_line("/".join(as_text(label)) if isinstance(label, tuple) else label)
 
 
 def row_labels(n: int, *arguments: Any) -> Sequence[Any]:
@@ -72,7 +73,7 @@ def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
     if not has_row_count(result, n):
         raise ValueError(
             f"X has {n} rows, but the model was fitted to {len(result.mask)}. Pass the data that"
-            " was fitted. Other samples belong in X_test and y_test."
+            " was fitted, with any masked rows. Other samples belong in X_test and y_test."
         )
     used, outlier = np.array(result.mask[:n]), np.array(result.outliers[:n])
     for name, x in (("X", cells), ("y", reference)):
@@ -80,6 +81,8 @@ def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
     prediction, outside = _predict(result, cells, used)
     stored = result.held_out_residuals
     held_out = None if stored is None else np.where(used, np.asarray(stored[:n], float), np.nan)
+    if held_out is not None:  # no member saw a dead scan, whose SNV is all but lost in float32
+        held_out = np.where(_is_dead(result, cells), reference - prediction, held_out)
     counts = row_weights(result)[:n]
     samples = Samples(index, cells, reference, prediction, held_out, counts, outlier, outside)
     _check_is_fitted_data(samples, result)
@@ -117,7 +120,7 @@ def _read(
     if reference.shape != cells.shape[:1]:
         raise ValueError(
             f"{y_name} has shape {reference.shape}. It must have one value for each of the"
-            f" {len(cells)} rows of {X_name}."
+            f" {len(cells)} rows of {X_name}. The order of the arguments is X, y, X_test, y_test."
         )
     check_fitted_columns(seen, X_name, fitted.result.feature_names, lenient=lenient)
     return row_labels(len(cells), X, y), cells, reference
@@ -136,6 +139,13 @@ def _predict(
     return prediction, outside
 
 
+def _is_dead(result: Result, cells: np.ndarray) -> np.ndarray:
+    if not isinstance(result, Calibration):
+        return np.zeros(len(cells), bool)
+    with np.errstate(invalid="ignore"):  # a masked row may hold anything
+        return is_dead(np, result.least_spread, cells)
+
+
 def _rounding(samples: Samples) -> float:
     y = samples.reference[(samples.counts > 0) & ~samples.outlier]
     return _SHARE * y.std() + 8 * np.finfo(np.float32).eps * np.abs(y).max() if len(y) else np.inf
@@ -148,11 +158,10 @@ def _check_is_fitted_data(samples: Samples, result: Result) -> None:
     noise = getattr(result, "noise", None)
     scale = float(result.scale) * (1 if noise is None else noise[:n])
     allowed = _SCALES * scale + _SHARE * np.abs(stored) + _rounding(samples)
-    # The engine caps an absurd residual, and a flat spectrum's SNV is set by rounding.
-    capped = np.abs(stored) >= np.finfo(result.residuals.dtype).max / 2
-    wild = samples.outlier & (True if samples.outside is None else samples.outside | capped)
+    overflowed = np.abs(stored) >= np.finfo(result.residuals.dtype).max / 2
+    unknown = overflowed | _is_dead(result, samples.X)
     found = samples.reference - samples.prediction
-    for i in np.flatnonzero((np.abs(found - stored) > allowed) & ~wild)[:1]:
+    for i in np.flatnonzero((np.abs(found - stored) > allowed) & ~unknown)[:1]:
         raise ValueError(
             f"X and y are not the data that was fitted. The residual of row {i}"
             f" ({name_of(samples.labels[i])!r}) is {found[i]:.4g} here, but was {stored[i]:.4g} in"

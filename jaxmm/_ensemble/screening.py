@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxmm._core import spectra
-from jaxmm._core.arrays import divide
+from jaxmm._core.arrays import divide, epsilon
 from jaxmm._core.quantiles import low_median
 from jaxmm._core.shapes import Cells, RowMask, Scalar
 from jaxmm._engine.standardize.constants import READING
@@ -51,4 +51,9 @@ def screen(arguments: Arguments) -> tuple[RowMask, Scalar]:
 def _without_level(X: Centred) -> tuple[Cells, Float[Array, ""]]:
     """X less one number, so that a large offset costs the shapes no digits."""
     level = X.origin[0, 0]
-    return X.values + ((X.origin[0] - level) + X.origin[1])[None], level
+    centre = ((X.origin[0] - level) + X.origin[1])[None]
+    shapes = X.values + centre
+    # A flat scan comes back from the centring as rounding error, which SNV would blow up.
+    rounding = 4 * epsilon(shapes) * jnp.max(jnp.abs(X.values) + jnp.abs(centre), axis=1)
+    is_flat = jnp.max(jnp.abs(shapes - shapes[:, :1]), axis=1) < rounding
+    return jnp.where(is_flat[:, None], shapes[:, :1], shapes), level

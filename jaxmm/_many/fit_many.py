@@ -74,8 +74,10 @@ def fit_many(
         fits = running.run(job, mesh, memory, checkpoint, is_wanted(progress))
     if trouble := describe_trouble(fits):
         warn(trouble, FitWarning)
-    varying = dict.fromkeys(each or (), "one for each data set")
     function, given = unwrap(estimator, keywords)
-    given = {"estimator": function} | defaults_of(function) | given | varying
+    given = {"estimator": function} | defaults_of(function) | given
+    for name, values in (each or {}).items():
+        given.pop(name, None)
+        given[f"each[{name!r}]"] = values
     given |= {} if checkpoint is None else {"checkpoint": pathlib.Path(checkpoint).name}
     return cast(_Result, with_provenance(fits, "fit_many", given))

@@ -15,6 +15,8 @@ class Indexable:
     def __getitem__(self, index: Any) -> Self:
         """One data set's result, or for a slice, a list or a mask those of several."""
         shape = _batch_shape(self)
+        if isinstance(index, str):
+            raise TypeError(f"A batch is indexed by position, as in fits[0], and not by {index!r}.")
         if not is_traced(index):
             # NumPy checks the index, which JAX would clamp, and keeps it off the fit's own axes.
             grids = np.indices(shape, sparse=True)

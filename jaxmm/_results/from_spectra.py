@@ -44,7 +44,7 @@ def _checked(model: Ensemble, X: Any) -> Any:
         return X
     rows = predicting.finite_rows(X, model.feature_names)
     if rows.size and not is_traced(model):
-        if (dead := _is_dead(np, on_host(model.least_spread), rows.astype(np.float64))).any():
+        if (dead := is_dead(np, on_host(model.least_spread), rows.astype(np.float64))).any():
             warn(
                 f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
                 f" prediction means nothing. X has {dead.sum()} such row(s), which the"
@@ -115,8 +115,8 @@ def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
 
 def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
     unlike = is_outside(xp, model.domain, model.importance, _pretreated(xp, model, X, 0))
-    return unlike | _is_dead(xp, model.least_spread, X)
+    return unlike | is_dead(xp, model.least_spread, X)
 
 
-def _is_dead(xp: Any, least_spread: Any, X: Any) -> Any:
+def is_dead(xp: Any, least_spread: Any, X: Any) -> Any:
     return spectra.deviations(xp, X)[1][..., 0] < least_spread[..., None]

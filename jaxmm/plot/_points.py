@@ -93,7 +93,9 @@ def _name(ax: Axes, xy: np.ndarray, names: np.ndarray) -> None:
             offset = side * (5 + 3 * abs(lines)), 1.25 * _FONT_SIZE * lines
             left, right = sorted([x + offset[0], x + offset[0] + side * width])
             height = y + offset[1]
-            inside = left > 0 and right < size[0] and _FONT_SIZE / 2 < height < size[1] - _FONT_SIZE / 2
+            inside = (
+                left > 0 and right < size[0] and _FONT_SIZE / 2 < height < size[1] - _FONT_SIZE / 2
+            )
             if inside and all(
                 right < a or left > b or abs(height - c) > _FONT_SIZE for a, b, c in taken
             ):

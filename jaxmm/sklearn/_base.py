@@ -79,6 +79,8 @@ class Predictor(RegressorMixin, KeepsPrecision):
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
         with self._precision():
             fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
+        if groups is not None and fit.provenance is not None:
+            fit.provenance.keywords["folds"] += ", made from the groups that fit was given"
         self.fit_ = fit = with_names(to_host(fit), names)
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
