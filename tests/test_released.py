@@ -234,7 +234,6 @@ RELEASED_HOMES = {
     "_options": "Options",
     "_saving": "load save",
     "_status": "FitWarning Status",
-    "_summary": "Report",
 }
 
 
@@ -243,6 +242,12 @@ def test_a_pickle_finds_each_class_where_it_was_released(module):
     for name in RELEASED_HOMES[module].split():
         found = pickle.loads(f"cjaxmm.{module}\n{name}\n.".encode())
         assert found.__name__ == name and found is getattr(jaxmm, name, found)
+
+
+def test_a_pickled_summary_is_still_text_although_its_class_was_called_report():
+    found = pickle.loads(b"cjaxmm._summary\nReport\n(Vtwo words\ntR.")
+    assert isinstance(found, str) and repr(found) == "two words"
+    assert type(found) is type(jaxmm.load(SECOND / "single.npz").summary())
 
 
 def test_a_checkpoint_of_the_second_release_is_resumed_and_extended(tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ def replacing(path: pathlib.Path) -> Iterator[IO[bytes]]:
     """A new file, which takes the place of `path` once it is whole and on the disk."""
     path = path.resolve()  # a symbolic link keeps pointing at the file
     if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file in it.")
+        raise IsADirectoryError(f"{path} is a folder. Name a file in it.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")

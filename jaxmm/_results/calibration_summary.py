@@ -20,7 +20,7 @@ def brief(model: Ensemble) -> str:
 
 
 def summary(model: Ensemble) -> str:
-    return text.report(model, _outcome, lambda model: [*_members(model), "", *_bands(model)])
+    return text.compose(model, _outcome, lambda model: [*_members(model), "", *_bands(model)])
 
 
 def _outcome(model: Ensemble) -> list[str]:

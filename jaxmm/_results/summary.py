@@ -23,13 +23,16 @@ _MOST_LISTED = 40
 _WIDTH = 88
 
 
-class Report(str):
+class Summary(str):
     """Text that a notebook or prompt shows as it is, without quotes and escapes."""
 
     def __str__(self) -> str:
         return printable(self)
 
     __repr__ = __str__
+
+
+Report = Summary  # its name in the pickles of earlier releases
 
 
 def brief(fit: Estimate) -> str:
@@ -40,10 +43,10 @@ def brief(fit: Estimate) -> str:
 
 
 def summary(fit: Estimate) -> str:
-    return report(fit, _outcome, _terms)
+    return compose(fit, _outcome, _terms)
 
 
-def report(
+def compose(
     fit: _Model, outcome: Callable[[_Model], list[str]], details: Callable[[_Model], list[str]]
 ) -> str:
     if not holds_estimates(fit):
@@ -59,11 +62,11 @@ def report(
     if np.ndim(fit.status):
         lines += doubts
         lines += ["", "To see the details of data set i, call fits[i].summary()."]
-        return Report("\n".join(lines))
+        return Summary("\n".join(lines))
     status = Status(int(fit.status))
     if not status.is_fault:
         lines += ["", *details(fit), "", _flagged(fit)]
-    return Report("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
+    return Summary("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
 
 
 def doubted(fit: Estimate | Ensemble) -> dict[Doubt, np.ndarray]:
