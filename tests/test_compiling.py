@@ -104,7 +104,7 @@ def test_the_readmes_ten_lines_write_a_report_and_compile_nothing(tmp_path):
     readme = (root / "README.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
     shutil.copytree(root / "examples", tmp_path / "examples")
-    listen = f"import os, jax\nos.chdir({str(tmp_path)!r})\n"
+    listen = f"import os, jax\nos.chdir({str(tmp_path)!r})\nos.environ['JAXMM_CACHE'] = 'off'\n"
     listen += "jax.config.update('jax_log_compiles', True)\n"
     _, log = start_python(listen + code, stderr=subprocess.PIPE, text=True).communicate()
     assert len(code.splitlines()) <= 10
