@@ -99,6 +99,7 @@ def test_every_doubt_and_status_is_put_in_words(fit, data):
     text = Page(jaxmm.report(troubled, *data).to_html()).text
     assert all(x.message.replace("`", "") in text for x in (*doubts, jaxmm.Status.NOT_CONVERGED))
     assert "raised no doubt" not in text
+    assert "Status: NOT_CONVERGED\nDoubts: RIVAL_FIT, " in repr(jaxmm.report(troubled, *data))
 
 
 def test_a_calibration_lists_its_members():

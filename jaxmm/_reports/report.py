@@ -15,6 +15,7 @@ from jaxmm._files.atomic import replacing
 from jaxmm._host.printing import printable
 from jaxmm._inputs import extras
 from jaxmm._records.request import ArrayLike
+from jaxmm._records.status import Status
 from jaxmm._reports.subject import Subject, response_name
 from jaxmm._results.provenance import describe, software
 from jaxmm._results.summary import doubted
@@ -79,7 +80,10 @@ class Report:
                 names = np.array(samples.names, object)[samples.outlier]
                 more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
                 lines.append(f"Flagged {kind}: {', '.join(names[:_MOST_LISTED]) or 'none'}{more}")
-        doubts = ", ".join(str(doubt.name) for doubt in doubted(self._subject.result))
+        result = self._subject.result
+        if status := Status(int(result.status)):
+            lines.append(f"Status: {status.name}")
+        doubts = ", ".join(str(doubt.name) for doubt in doubted(result))
         return printable("\n".join([*lines, f"Doubts: {doubts or 'none'}"]))
 
 
