@@ -9,6 +9,7 @@ from jaxmm._inputs.labels import Names, as_text, column_names, is_numbering
 from jaxmm._records.status import Status
 from jaxmm._results.calibration import Result
 from jaxmm._results.fit import to_host
+from jaxmm._results.summary import NO_VALUES
 
 
 class Fitted(NamedTuple):
@@ -61,10 +62,7 @@ def unwrap(model: Any) -> Fitted:
 def single(result: Any) -> Any:
     """`result` on the host, if it is one data set's and has estimates."""
     if is_traced(result):
-        raise ValueError(
-            "A fit has no values to show while it is traced inside jax.jit or jax.vmap. Return it"
-            " from there first."
-        )
+        raise ValueError(NO_VALUES)
     if shape := np.shape(result.status):
         raise ValueError(f"This is a batch of shape {shape}. Take one fit out, as in fits[0].")
     result = to_host(result)

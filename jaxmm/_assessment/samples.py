@@ -11,12 +11,12 @@ from jaxmm._inputs import frames
 from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import as_text, check_fitted_columns, check_rows, is_numbering
-from jaxmm._records.doubts import Doubt
 from jaxmm._records.options import Options
 from jaxmm._records.status import FitWarning
 from jaxmm._results.calibration import Calibration, Result
 from jaxmm._results.errors import root_mean_square, row_weights
 from jaxmm._results.from_spectra import is_dead
+from jaxmm._results.predicting import has_domain
 from jaxmm._results.summary import one_line
 
 # How far a prediction may lie from the fit's own, which was made in float32: in scales, and as a
@@ -39,6 +39,20 @@ class Samples(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [name_of(label) for label in self.labels]
+
+    @property
+    def good(self) -> np.ndarray:
+        """Those that are neither masked nor flagged."""
+        return (self.counts > 0) & ~self.outlier
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.reference - self.prediction
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The held-out residuals, or without those the plain ones."""
+        return self.residuals if self.held_out is None else self.held_out
 
 
 def name_of(label: Any) -> str:
@@ -79,13 +93,13 @@ def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
     for name, x in (("X", cells), ("y", reference)):
         check_finite(x, name, used, None, "Pass the data that was fitted.", for_fitting=False)
     prediction, outside = _predict(result, cells, used)
-    stored = result.held_out_residuals
+    stored, dead = result.held_out_residuals, _is_dead(result, cells)
     held_out = None if stored is None else np.where(used, np.asarray(stored[:n], float), np.nan)
     if held_out is not None:  # no member saw a dead scan, whose SNV is all but lost in float32
-        held_out = np.where(_is_dead(result, cells), reference - prediction, held_out)
+        held_out = np.where(dead, reference - prediction, held_out)
     counts = row_weights(result)[:n]
     samples = Samples(index, cells, reference, prediction, held_out, counts, outlier, outside)
-    _check_is_fitted_data(samples, result)
+    _check_is_fitted_data(samples, result, dead)
     return samples
 
 
@@ -94,8 +108,7 @@ def _test_samples(fitted: Fitted, X: Any, y: Any, own: Samples) -> Samples:
     for name, x in (("X_test", cells), ("y_test", reference)):
         check_finite(x, name, None, None, "Drop that sample, or fill it in.", for_fitting=False)
     prediction, outside = _predict(fitted.result, cells, np.ones(len(cells), bool))
-    usual = own.reference - own.prediction if own.held_out is None else own.held_out
-    limit = Options.outlier_cutoff * root_mean_square(usual, own.counts * ~own.outlier)
+    limit = Options.outlier_cutoff * root_mean_square(own.errors, own.counts * own.good)
     errors = reference - prediction
     outlier = ~(np.abs(errors) <= np.fmax(limit, _rounding(own)))
     return Samples(
@@ -133,7 +146,7 @@ def _predict(
     # The rows that `predict` warns of are marked as outside.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         prediction[used] = result.predict(cells[used])
-    if result.domain is None or int(np.asarray(result.doubts or 0)) & Doubt.UNCHECKED:
+    if not has_domain(result):
         return prediction, None
     outside[used] = result.outside(cells[used])
     return prediction, outside
@@ -147,11 +160,11 @@ def _is_dead(result: Result, cells: np.ndarray) -> np.ndarray:
 
 
 def _rounding(samples: Samples) -> float:
-    y = samples.reference[(samples.counts > 0) & ~samples.outlier]
+    y = samples.reference[samples.good]
     return _SHARE * y.std() + 8 * np.finfo(np.float32).eps * np.abs(y).max() if len(y) else np.inf
 
 
-def _check_is_fitted_data(samples: Samples, result: Result) -> None:
+def _check_is_fitted_data(samples: Samples, result: Result, dead: np.ndarray) -> None:
     """Flags and held-out residuals go by position, so other rows would get the wrong ones."""
     n = len(samples.reference)
     stored = np.asarray(result.residuals[:n], float)
@@ -159,8 +172,8 @@ def _check_is_fitted_data(samples: Samples, result: Result) -> None:
     scale = float(result.scale) * (1 if noise is None else noise[:n])
     allowed = _SCALES * scale + _SHARE * np.abs(stored) + _rounding(samples)
     overflowed = np.abs(stored) >= np.finfo(result.residuals.dtype).max / 2
-    unknown = overflowed | _is_dead(result, samples.X)
-    found = samples.reference - samples.prediction
+    unknown = overflowed | dead
+    found = samples.residuals
     for i in np.flatnonzero((np.abs(found - stored) > allowed) & ~unknown)[:1]:
         raise ValueError(
             f"X and y are not the data that was fitted. The residual of row {i}"

@@ -10,7 +10,7 @@ from jaxmm._host.resources import require_memory
 from jaxmm._many.memory import count_bytes
 from jaxmm._records.status import Status
 from jaxmm._results.calibration import Result
-from jaxmm._results.summary import doubted
+from jaxmm._results.summary import doubted, first_few
 
 _MOST_LISTED = 5
 _T = TypeVar("_T")
@@ -58,7 +58,6 @@ def describe_trouble(fits: Result) -> str | None:
     count = len(np.unique(np.concatenate([indices for *_, indices in findings])))
     lines = [f"{fits.estimator}: {count} of {len(status)} fits need a look."]
     for finding, outcome, indices in findings:
-        listed = ", ".join(map(str, indices[:_MOST_LISTED]))
-        more = f" and {len(indices) - _MOST_LISTED} more" * (len(indices) > _MOST_LISTED)
-        lines.append(f"{finding.name}, {outcome} ({listed}{more}): {finding.message}")
+        listed = first_few(indices, _MOST_LISTED)
+        lines.append(f"{finding.name}, {outcome} ({listed}): {finding.message}")
     return "\n".join(lines)

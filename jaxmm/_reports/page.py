@@ -53,8 +53,7 @@ def render(
         subject=subject,
         result=result,
         figures=figures.to_dict("index"),
-        notable=zip(map(name_of, notable.index), notable.to_dict("records"), strict=True),
-        n_notable=len(notable),
+        notable=list(zip(map(name_of, notable.index), notable.to_dict("records"), strict=True)),
         n_masked=int(np.sum(subject.own.counts == 0)),
         status=Status(int(result.status)),
         doubts=list(summary.doubted(result)),
@@ -95,7 +94,7 @@ def _model(subject: Subject) -> dict[str, Any]:
 
 def _plots(subject: Subject) -> dict[str, str]:
     own, test, result = subject.own, subject.test, subject.result
-    good = own.X[(own.counts > 0) & ~own.outlier]
+    good = own.X[own.good]
     return {
         "predicted": _image(lambda ax: draw_predicted(own, test, ax), (4, 3.8)),
         "residuals": _image(lambda ax: draw_residuals(own, test, ax), (4, 3.8)),

@@ -18,7 +18,7 @@ from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
 from jaxmm._reports.subject import Subject, response_name
 from jaxmm._results.provenance import describe, software
-from jaxmm._results.summary import doubted
+from jaxmm._results.summary import doubted, first_few
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,8 +78,7 @@ class Report:
         for kind, samples in (("samples", self._subject.own), ("test samples", self._subject.test)):
             if samples is not None:
                 names = np.array(samples.names, object)[samples.outlier]
-                more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
-                lines.append(f"Flagged {kind}: {', '.join(names[:_MOST_LISTED]) or 'none'}{more}")
+                lines.append(f"Flagged {kind}: {first_few(names, _MOST_LISTED)}")
         result = self._subject.result
         if status := Status(int(result.status)):
             lines.append(f"Status: {status.name}")
@@ -136,11 +135,11 @@ def _figures(own: Samples, test: Samples | None) -> "pd.DataFrame":
         if samples is None or errors is None:
             return *Figures(), *Figures()
         y, counts = samples.reference, samples.counts
-        unflagged = figures_of_merit(y, errors, counts * ~samples.outlier)
+        unflagged = figures_of_merit(y, errors, counts * samples.good)
         return *figures_of_merit(y, errors, counts), *unflagged
 
     rows = {
-        "calibration": row(own, own.reference - own.prediction),
+        "calibration": row(own, own.residuals),
         "cross-validation": row(own, own.held_out),
         "test": row(test, None if test is None else test.held_out),
     }

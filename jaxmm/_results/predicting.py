@@ -18,6 +18,7 @@ from jaxmm._inputs.warning import warn
 from jaxmm._programs.eager import jit_if_needed
 from jaxmm._records.domain import Domain, absurd_cells, is_outside
 from jaxmm._records.doubts import Doubt
+from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.status import FitWarning
 from jaxmm._results import intervals
@@ -34,7 +35,7 @@ def predict(fit: Estimate, X: Any) -> Any:
 
 def prediction_intervals(fit: Estimate, X: Any, level: float, noise: Any) -> Any:
     check_level(level)
-    _require_stored(fit, fit.domain, "prediction intervals")
+    _require_stored(fit, "prediction intervals")
     if fit.held_out_residuals is None:
         raise ValueError(
             "This fit held no row out for validation, so it has no prediction intervals. Fit again"
@@ -48,7 +49,7 @@ def prediction_intervals(fit: Estimate, X: Any, level: float, noise: Any) -> Any
 
 
 def outside(fit: Estimate, X: Any) -> Any:
-    _require_stored(fit, fit.domain, "record of where its training rows lie")
+    _require_stored(fit, "record of where its training rows lie")
     X = check_new_rows(X, fit.coef.shape, fit.feature_names)
     return _for_rows(_outside, fit, X, (fit.domain, fit.coef))
 
@@ -81,9 +82,13 @@ def check_level(level: float) -> None:
         )
 
 
-def _require_stored(fit: Estimate, stored: Any, what: str) -> None:
+def has_domain(fit: Estimate | Ensemble) -> bool:
     flags = 0 if fit.doubts is None or is_traced(fit.doubts) else on_host(fit.doubts)
-    if stored is None or np.any(flags & Doubt.UNCHECKED):
+    return fit.domain is not None and not np.any(flags & Doubt.UNCHECKED)
+
+
+def _require_stored(fit: Estimate, what: str) -> None:
+    if not has_domain(fit):
         raise ValueError(
             f"This fit has no {what}, because it (or one of the fits in its batch) was saved by"
             " jaxmm 0.1 or built by hand. Refit it. If it is a member of a calibration, call this"

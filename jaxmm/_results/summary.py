@@ -21,6 +21,10 @@ from jaxmm._results.errors import rmsecv
 _Model = TypeVar("_Model", Estimate, Ensemble)
 _MOST_LISTED = 40
 _WIDTH = 88
+NO_VALUES = (
+    "A fit has no values to show while it is traced inside jax.jit or jax.vmap. Return it from"
+    " there first."
+)
 
 
 class Summary(str):
@@ -50,10 +54,7 @@ def compose(
     fit: _Model, outcome: Callable[[_Model], list[str]], details: Callable[[_Model], list[str]]
 ) -> str:
     if not holds_estimates(fit):
-        raise ValueError(
-            "A fit has no values to show while it is traced inside jax.jit or jax.vmap. Return it"
-            " from there first."
-        )
+        raise ValueError(NO_VALUES)
     fit = forks.device_get(fit)
     lines: list[str] = headline(fit, outcome(fit))
     doubts: list[str] = [
@@ -80,6 +81,11 @@ def column_labels(names: tuple[str, ...] | None, p: int) -> list[str]:
     if names is None:
         return [f"x{j}" for j in range(p)]
     return list(map(one_line, names))
+
+
+def first_few(items: np.ndarray, most: int) -> str:
+    more = f" and {len(items) - most} more" * (len(items) > most)
+    return (", ".join(map(str, items[:most])) or "none") + more
 
 
 def one_line(name: object) -> str:
@@ -184,7 +190,6 @@ def _terms(fit: Estimate) -> list[str]:
 
 def _flagged(fit: Estimate | Ensemble) -> str:
     rows = np.flatnonzero(fit.outliers)
-    listed = ", ".join(map(str, rows[:_MOST_LISTED])) or "none"
-    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
-    text = textwrap.fill(f"Flagged rows (from 0): {listed}{more}", _WIDTH, subsequent_indent="  ")
+    listed = first_few(rows, _MOST_LISTED)
+    text = textwrap.fill(f"Flagged rows (from 0): {listed}", _WIDTH, subsequent_indent="  ")
     return text + "\njaxmm.report(model, X, y) lists them by name." * bool(len(rows))

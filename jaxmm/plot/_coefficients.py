@@ -10,8 +10,7 @@ from jaxmm._assessment.regression_vector import regression_vector
 from jaxmm._inputs.labels import Names
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.calibration import Calibration, Result
-from jaxmm._results.summary import column_labels
-from jaxmm.plot._inputs import column_positions, fitted_rows
+from jaxmm.plot._inputs import column_axis, column_positions, fitted_rows
 from jaxmm.plot._style import GUIDE, SELECTED, axes_or_new, name_columns, name_largest
 
 _MOST_STEMS = 100
@@ -55,8 +54,7 @@ def draw_coefficients(
     else:
         coef = np.asarray(result.coef, float)
     positions = column_positions(wavelengths, names, len(coef))
-    x = np.arange(len(coef)) if positions is None else positions
-    labels = column_labels(names, len(x)) if positions is None else [f"{at:.6g}" for at in x]
+    x, labels = column_axis(positions, names, len(coef))
     selected, order = np.flatnonzero(coef), np.argsort(x)
 
     ax = axes_or_new(ax)

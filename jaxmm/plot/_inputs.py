@@ -9,6 +9,7 @@ from jaxmm._inputs.labels import check_fitted_columns
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.calibration import Result
 from jaxmm._results.fit import Fit
+from jaxmm._results.summary import column_labels
 
 
 def single_fit(fit: Fit) -> Fit:
@@ -31,6 +32,15 @@ def fitted_rows(fit: Result, X: ArrayLike) -> np.ndarray:
     mask, cure = np.asarray(fit.mask[: len(values)]), "Pass the data that was fitted."
     check_finite(values, "X", mask, fit.feature_names, cure, for_fitting=False)
     return values[mask]
+
+
+def column_axis(
+    positions: np.ndarray | None, names: tuple[str, ...] | None, p: int
+) -> tuple[np.ndarray, list[str]]:
+    """Each column's place and label. Without `positions` the columns are counted."""
+    if positions is None:
+        return np.arange(p), column_labels(names, p)
+    return positions, [f"{at:.6g}" for at in positions]
 
 
 def column_positions(

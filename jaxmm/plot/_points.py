@@ -25,22 +25,17 @@ class Points(NamedTuple):
 
 def gather(own: Samples, test: Samples | None) -> Points:
     """The unmasked samples at (reference, prediction), cross-validated where that is possible."""
-    parts = []
+    parts, usual = [], own.reference[own.good]
+    spread = np.ptp(usual) if len(usual) else np.inf
     for samples in [own] if test is None else [own, test]:
-        y, held_out = samples.reference, samples.held_out
-        errors = y - samples.prediction if held_out is None else held_out
+        y, errors = samples.reference, samples.errors
         # The difference of two absurd numbers has no digits left.
-        lost = np.abs(y) * np.finfo(np.float32).eps > np.abs(samples.prediction) + _spread(own)
+        lost = np.abs(y) * np.finfo(np.float32).eps > np.abs(samples.prediction) + spread
         xy = np.column_stack([y, np.where(lost, samples.prediction, y - errors)])
         is_test = np.full(len(y), samples is test)
         fields = xy, np.array(samples.names, object), samples.outlier, is_test, errors
         parts.append([x[samples.counts > 0] for x in fields])
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _spread(own: Samples) -> float:
-    y = own.reference[(own.counts > 0) & ~own.outlier]
-    return float(np.ptp(y)) if len(y) else np.inf
 
 
 def view(values: np.ndarray, flagged: np.ndarray, reach: float) -> tuple[float, float]:

@@ -7,8 +7,8 @@ from matplotlib.collections import LineCollection
 from jaxmm._inputs.labels import column_names
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.fit import Fit
-from jaxmm._results.summary import column_labels, selected_by_size
-from jaxmm.plot._inputs import column_positions, fitted_rows, single_fit
+from jaxmm._results.summary import selected_by_size
+from jaxmm.plot._inputs import column_axis, column_positions, fitted_rows, single_fit
 from jaxmm.plot._style import (
     FLAGGED,
     ORDINARY,
@@ -38,8 +38,7 @@ def spectra(
     curves, flagged = fitted_rows(fit, X), np.asarray(fit.outliers[fit.mask])
     names = fit.feature_names or column_names(X)
     positions = column_positions(wavelengths, names, len(fit.coef))
-    x = np.arange(len(fit.coef)) if positions is None else positions
-    labels = column_labels(names, len(x)) if positions is None else [f"{at:.6g}" for at in x]
+    x, labels = column_axis(positions, names, len(fit.coef))
 
     ax, order = axes_or_new(ax), np.argsort(x)
     for rows, color, label in (~flagged, ORDINARY, "ordinary"), (flagged, FLAGGED, "flagged"):
