@@ -370,9 +370,10 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     assert compiler.compile_quickly(jax.jit(jnp.negative).lower(1.0), "cpu")(1.0) == -1
 
 
-def test_options_are_for_a_cpu_and_yield_to_xla_flags(monkeypatch):
+def test_options_are_by_platform_and_yield_to_xla_flags(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     spy = types.SimpleNamespace(compile=dict)
     left_out = compiler._CPU_OPTIONS.keys() - compiler.compile_quickly(spy, "cpu")
     assert left_out == {"xla_backend_optimization_level"}
-    assert compiler.compile_quickly(spy, "gpu") == {}
+    assert compiler.compile_quickly(spy, "gpu") == {"xla_gpu_exclude_nondeterministic_ops": True}
+    assert compiler.compile_quickly(spy, "tpu") == {}

@@ -10,8 +10,10 @@ from jax.sharding import PartitionSpec
 
 import jaxmm
 from benchmarks.common import a100, hlo
+from jaxmm._core import geometry
 from jaxmm._many import memory, program
 from jaxmm._many.job import make_job
+from jaxmm._programs.compiler import options_for
 
 pytestmark = [
     pytest.mark.slow,
@@ -42,10 +44,10 @@ def grouped(X, y):
 
 
 @functools.cache
-def compiled(name, shape):
+def compiled(name, shape, **options):
     with jax.enable_x64(True):  # so that a stray double would show
         batch = jax.jit(jax.vmap(grouped if "group" in name else getattr(jaxmm, name)))
-        return batch.lower(a100.array(BATCH, *shape), a100.array(BATCH, shape[0])).compile()
+        return batch.lower(a100.array(BATCH, *shape), a100.array(BATCH, shape[0])).compile(options)
 
 
 def instructions(executable):
@@ -67,6 +69,50 @@ def test_no_product_runs_in_tf32(name_of_fit, shape):
     products = [x for x in instructions(compiled(name_of_fit, shape)) if x.is_product]
     full = re.compile(r'operand_precision"?[=:].{1,2}highest.{1,3}highest', re.I)
     assert products and [x for x in products if not full.search(x.attributes)] == []
+
+
+def atomic_float_sums(executable):
+    """The scatters that may add several floats to one place, in the order of the threads."""
+    program = hlo.Program(executable.as_text())
+
+    def adds(scatter):
+        combiner = program.computations[scatter.attribute(r"to_apply=%([\w.-]+)")]
+        return any(x.operation in ("add", "subtract", "multiply") for x in combiner)
+
+    return [
+        x
+        for x in program.instructions
+        if x.operation == "scatter" and "unique_indices=true" not in x.attributes
+        if adds(x) and any(array.dtype.startswith("f") for array in x.results)
+    ]
+
+
+@every_kind
+def test_no_floats_are_added_in_the_order_of_the_threads(name_of_fit, shape):
+    assert atomic_float_sums(compiled(name_of_fit, shape)) == []
+
+
+@pytest.mark.parametrize(("add", "count"), [(geometry.sum_in_turn, 2), (geometry.Geometry.sum, 0)])
+def test_a_gpu_sums_groups_and_their_derivatives_otherwise_than_a_cpu(add, count):
+    def loss(x, labels):
+        groups = geometry.design_geometry(labels.astype("int32"), False, labels)
+        return (add(groups.groups if count else groups, x) ** 3).sum()
+
+    lowered = jax.jit(jax.grad(loss)).lower(a100.array(BATCH, LONG + 1), a100.array(LONG))
+    assert len(atomic_float_sums(lowered.compile())) == count
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
+def test_the_options_for_repeatable_results_add_no_loop(name_of_fit):
+    """XLA may make a scatter repeatable by doing one entry at a time."""
+    plain, ours = (
+        sum(x.operation == "while" for x in instructions(executable))
+        for executable in (
+            compiled(name_of_fit, WIDE),
+            compiled(name_of_fit, WIDE, **options_for("gpu")),
+        )
+    )
+    assert 0 < ours <= plain
 
 
 @every_kind

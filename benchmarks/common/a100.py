@@ -31,7 +31,8 @@ gpu_device_info {{
 
 
 def why_unavailable() -> str | None:
-    if importlib.util.find_spec("jax_cuda12_plugin") and os.environ.get("JAX_PLATFORMS") == "cpu":
+    plugins = map(importlib.util.find_spec, ("jax_cuda12_plugin", "jax_cuda13_plugin"))
+    if any(plugins) and os.environ.get("JAX_PLATFORMS") == "cpu":
         return None
     return 'needs XLA\'s GPU compiler: pip install ".[gpu-compile]", and set JAX_PLATFORMS=cpu'
 

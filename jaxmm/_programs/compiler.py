@@ -15,14 +15,17 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
+# XLA would otherwise pick kernels by timing them, and two processes could round differently.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 
 def options_for(platform: str) -> dict[str, Any]:
     """Those that `XLA_FLAGS` does not name."""
     flags = os.environ.get("XLA_FLAGS", "")
     # XLA would cut the code into 32 parts for as many threads, and each part has its price.
-    wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores() - 1}
-    return {k: x for k, x in wanted.items() if platform == "cpu" and k not in flags}
+    parts = {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores() - 1}
+    wanted = {"cpu": _CPU_OPTIONS | parts, "gpu": _GPU_OPTIONS}.get(platform, {})
+    return {k: x for k, x in wanted.items() if k not in flags}
 
 
 def compile_quickly(lowered: Lowered, platform: str) -> Compiled:

@@ -66,7 +66,8 @@ def with_penalty(
 
 def _radii(groups: Groups, signs: Array, bend: Array, most: int) -> Array:
     """One row for each of the first `most` groups that bend: its direction, times √bend."""
-    slots = find_support(jnp.zeros_like(bend).at[groups.labels].add(bend) > 0, most)
+    bent = (bend > 0).astype(groups.labels.dtype)  # integers add up alike in any order
+    slots = find_support(jnp.zeros_like(bent).at[groups.labels].add(bent) > 0, most)
     members = slots.used[:, None] & (slots.positions[:, None] == groups.labels[None])
     return jnp.where(members, (signs * jnp.sqrt(bend * groups.shares))[None], 0)
 
