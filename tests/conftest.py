@@ -1,4 +1,5 @@
-"""The two tiers. The quick one fits without compiling, and `--slow` compiles every fit.
+"""The tiers. The quick one fits without compiling, and `--slow` compiles every fit. Both keep to
+the CPU, and only `-m gpu` uses a card.
 
 Time goes into making programs, so the tests make them cheaply, once, and for few shapes.
 """
@@ -10,16 +11,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-_FLAGS = [
-    "--xla_backend_optimization_level=0",
-    "--xla_force_host_platform_device_count=2",
-    "--xla_cpu_parallel_codegen_split_count=1",
-]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-# Through the environment, so that workers and subprocesses inherit them. Set XLA_FLAGS yourself
-# to test optimised code.
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 _CACHES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(_CACHES.name, "jax"))
 # Never the user's folder. For quick reruns set JAXMM_CACHE=off and JAX_COMPILATION_CACHE_DIR.
@@ -33,6 +24,13 @@ import pytest  # noqa: E402
 
 from jaxmm import _evaluator  # noqa: E402
 
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_force_host_platform_device_count=2",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 _TRANSLATE = _evaluator.translate
 _peaks = []  # of the workers' memory
 
@@ -42,8 +40,26 @@ def pytest_addoption(parser):
     parser.addoption("--lockstep", action="store_true", help="fit as a GPU does, within a batch")
 
 
+def _wants_gpu(config):
+    return config.getoption("markexpr") == "gpu"
+
+
 def pytest_configure(config):
+    """XLA has not started yet. Workers and subprocesses inherit the environment."""
     os.environ["JAXMM_COMPILE"] = "always" if config.getoption("--slow") else "auto"
+    if _wants_gpu(config):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share the card
+    else:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+        os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))  # set it to test optimised code
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The GPU's tier needs none of the packages that the other files import."""
+    if _wants_gpu(config) and collection_path.match("test_*.py"):
+        return collection_path.name != "test_gpu.py"
+    return None
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import pytest
 import jaxmm
 
 OPTIONAL = ["sklearn", "jinja2", "matplotlib", "pandas", "polars", "tqdm", "xarray"]
+OPTIONAL += ["platformdirs"]  # which only the default folder of the cache needs
 
 
 def test_import_loads_no_extra_until_it_is_used():

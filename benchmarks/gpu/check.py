@@ -1,187 +1,217 @@
 """On a machine with a GPU: check each way of calling jaxmm against the CPU, and time both.
 
-It prints one report in Markdown, which holds nothing of your data and can go into a bug report.
+It prints a line for each case as that ends, and then a report in Markdown, which holds nothing of
+your data and can go into a bug report. The cases compile side by side, the most telling first, and
+the others are paused while one is timed. What has not ended by the deadline is skipped by name.
 """
 
 import argparse
+import fnmatch
 import functools
 import importlib.metadata
-import importlib.util
 import os
 import platform
+import signal
 import sys
+import tempfile
 import time
-import traceback
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import jaxmm
+from jaxmm._host.printing import printable
+from jaxmm._host.resources import usable_cores
+from jaxmm._programs.environment import SOURCE
 
 from ..common import timing
-from ..common.reporting import duration, positive, print_table, rounded
+from ..common.reporting import command_line, duration, load, positive, print_table, rounded, save
 from ..common.scenarios import SCENARIOS
-from ..speed.many import mebibytes, stacks
-from . import _allocator, _cases
+from ..speed.many import mebibytes
+from . import _cases, _schedule
 
-# Rounding can tip a near tie between two values of λ, so a few fits may differ by more.
-MOST_SHARE = 0.1
 PACKAGES = "jax", "numpy", "scipy", "nvidia-cublas", "nvidia-cusolver"
 SETTINGS = "XLA_FLAGS", "XLA_PYTHON_CLIENT_", "JAX_PLATFORMS", "JAX_ENABLE_", "JAX_DEFAULT_"
+MOST_JOBS = 16  # each takes memory on the card, even while it only compiles
+RESERVE = 25  # seconds, for our own imports and for ending the processes
+LONGEST_TURN = 0.2  # of the time, for one timing
 
 
-class Findings:
-    """What went wrong. A check that raises is one of them, and costs no other its turn."""
-
-    def __init__(self) -> None:
-        self.failed: list[str] = []
-        self.errors: list[str] = []
-
-    def row(self, name: str, make: Callable[[], list], width: int) -> list:
-        """The name and `width` cells, of which the last is the result."""
-        if sys.stderr.isatty():
-            print(f"Checking {name}", file=sys.stderr)
-        try:
-            cells = make()
-        except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)[-4:]
-            places = [f"  {Path(x.filename).name}:{x.lineno} in {x.name}" for x in frames]
-            text = "\n".join([f"{name}: {type(error).__name__}: {str(error)[:2000]}", *places])
-            self.errors.append(text.encode("ascii", "backslashreplace").decode())
-            cells = [""] * (width - 1) + ["FAILED"]
-        if cells[-1] == "FAILED":
-            self.failed.append(name)
-        return [name, *cells]
-
-    def conclude(self) -> None:
-        if self.errors:
-            print("### Errors\n\n```", *self.errors, "```\n", sep="\n")
-        if self.failed:
-            print(f"FAILED: {'; '.join(self.failed)}. Please paste all this into a bug report.")
-            raise SystemExit(1)
-        print("All checks passed.")
-
-
-def describe(device) -> None:
+def describe(name: str, scenario: int, _: _schedule.Alone) -> dict:
+    """The machine and the code, as a task. Our own process must not take the card."""
+    device = jax.devices(name)[0]
     found = {(x.name, x.version) for x in importlib.metadata.distributions()}
-    rows = {
-        "Device": f"{device.device_kind}, one of {jax.device_count(device.platform)}",
+    return {
+        "Device": device.device_kind,
+        "Platform": device.platform,
         "Runtime": " ".join(device.client.platform_version.split()),
+        "CPU": timing.processor(),
         "System": f"{platform.platform()}, Python {platform.python_version()}",
-        "jaxmm": jaxmm.__version__,
+        "jaxmm": f"{jaxmm.__version__}, source {SOURCE[:12]}",
         "Packages": ", ".join(
             f"{name} {version}"
             for name, version in sorted(found)
             if name.startswith(PACKAGES) and name != "jaxmm"
         ),
+        "Scenario": scenario,
+    } | {name: x for name, x in sorted(os.environ.items()) if name.startswith(SETTINGS)}
+
+
+def path_for(folder: Path, kind: str) -> Path:
+    """A run on the CPU must never pass for a card's."""
+    return folder / ("gpu_rehearsal.json" if kind == "cpu" else "gpu.json")
+
+
+def agreement_cells(x: dict) -> dict:
+    by_rounding = "" if x["far_by_rounding"] is None else f" ({x['far_by_rounding']})"
+    return {
+        "Same status": f"{x['data_sets'] - x['other_status']} of {x['data_sets']}",
+        "Gaps": f"{x['far']} over {x['close']}{by_rounding}",
+        "Median gap": f"{x['median_gap']:.1e}",
+        "Largest gap": f"{x['largest_gap']:.1e}",
+        "Same bits twice": "yes" if x["repeats"] else "no",
     }
-    rows |= {name: x for name, x in sorted(os.environ.items()) if name.startswith(SETTINGS)}
-    print_table("The machine", ["What", "Which"], rows.items())
 
 
-def compare(case: _cases.Case) -> list:
-    start = time.perf_counter()
-    found, expected, *controls = case.run()
-    gaps, *by_rounding = (
-        np.median(np.abs(x.values - expected.values), axis=1) / expected.unit
-        for x in (found, *controls)
-    )
-    far, alike = np.sum(gaps >= case.close), found.status == expected.status
-    tipped = sum(np.sum(x >= case.close) for x in by_rounding)
-    allowed = MOST_SHARE * len(gaps) + 2 * tipped  # twice, since both counts are a matter of chance
-    agrees = far <= allowed and np.mean(~alike) <= MOST_SHARE and np.isfinite(gaps).all()
-    return [
-        f"{alike.sum()} of {len(alike)}",
-        f"{far} over {case.close}" + f" ({tipped})" * bool(controls),
-        *(f"{x:.1e}" for x in (np.median(gaps), gaps.max())),
-        duration(time.perf_counter() - start),
-        "ok" if agrees else "FAILED",
-    ]
+def speed_cells(x: dict) -> dict:
+    return {
+        "On": x["on"],
+        "Data sets": "{:,} of {}x{}".format(x["data_sets"], *x["shape"]),
+        "Compiling": duration(x["compiling"]),
+        "Warm": duration(x["seconds"]),
+        "Fits a second": rounded(x["data_sets"] / x["seconds"]),
+        "Not SUCCESS": x["troubled"],
+        "Same bits twice": "yes" if x["repeats"] else "no",
+    }
 
 
-def check_cases(cases: dict[str, _cases.Case], findings: Findings) -> None:
-    header = ["Call", "Same status", "Gaps", "Median gap", "Largest gap", "Time", "Result"]
-    print_table(
+def memory_cells(x: dict) -> dict:
+    sizes = "budget", "planned", "peak_before", "peak", "pool", "limit"
+    return {"Chunk": x["chunk"]} | {
+        name.replace("_", " ").capitalize(): "" if x[name] is None else mebibytes(x[name])
+        for name in sizes
+    }
+
+
+# By an entry that only their results have: the cells of a row, the title, and the note.
+TABLES = {
+    "median_gap": (
+        agreement_cells,
         "The device against NumPy on the CPU",
-        header,
-        [findings.row(k, functools.partial(compare, x), len(header) - 1) for k, x in cases.items()],
         "A fit's gap is the median difference between the fitted values, in units of its scale. A"
         " gradient is compared with finite differences. In brackets is the number of such gaps"
-        " that a change in the last digit of X causes on the CPU. The times include compiling.",
+        " that a change in the last digit of X causes on the CPU. The cases named spectra have"
+        " made-up spectra, and those named fermentation have real ones.",
+    ),
+    "seconds": (
+        speed_cells,
+        "Speed",
+        "The fits are by `mm_lasso`, or by `calibrate` on the made-up spectra. A warm time includes"
+        " the transfers and the host's work, and the other cases were paused for it. Those named"
+        " cpu run a compiled `fit_many` on a smaller sample, the first of the same data sets. The"
+        " time of compiling includes the pauses for other cases.",
+    ),
+    "chunk": (memory_cells, "Memory of `fit_many`", ""),
+}
+
+
+def line(name: str, result: dict) -> str:
+    cells = [cells_of(result) for key, (cells_of, *_) in TABLES.items() if key in result]
+    details = [f"{label}: {x}." for row in cells for label, x in row.items() if x != ""]
+    words = f"{name}: {result['result']}.", *details, result.get("why", "")
+    return printable(" ".join(words).rstrip())
+
+
+def report(machine: dict, results: dict[str, dict]) -> None:
+    """It exits with an error if a case failed, or if none passed."""
+    if machine["Platform"] == "cpu":
+        print("This is a rehearsal on the CPU. None of its figures is that of a GPU.\n")
+    print_table("The machine", ["What", "Which"], machine.items())
+    for key, (cells_of, title, note) in TABLES.items():
+        found = {name: x for name, x in results.items() if key in x}
+        if rows := [{"Case": k, **cells_of(x), "Result": x["result"]} for k, x in found.items()]:
+            print_table(title, list(rows[0]), [row.values() for row in rows], note)
+    passed, skipped, failed = (
+        [name for name, x in results.items() if x["result"] == verdict]
+        for verdict in ("ok", "skipped", "FAILED")
     )
+    if skipped:
+        print_table("Skipped", ["Case", "Why"], [(name, results[name]["why"]) for name in skipped])
+    if errors := [f"{name}: {results[name]['why']}" for name in failed if "why" in results[name]]:
+        print("### Errors\n\n```", *map(printable, errors), "```\n", sep="\n")
+    print(f"Of {len(results)} cases, {len(passed)} passed and {len(skipped)} were skipped.")
+    if failed:
+        print(f"FAILED: {'; '.join(failed)}. Please paste all this into a bug report.")
+    if failed or not passed:
+        raise SystemExit(1)
 
 
-def allocator_rows(args: argparse.Namespace, findings: Findings) -> list[list]:
-    def cells(preallocate: bool) -> list:
-        case = args.platform, args.scenario, args.chunked, preallocate
-        found = timing.in_new_process(_allocator.measure, *case)
-        before, after = found["before"], found["after"]
-        reported = [before.get("peak_bytes_in_use")]
-        reported += map(after.get, ("peak_bytes_in_use", "pool_bytes", "bytes_limit"))
-        sizes = ["" if x is None else mebibytes(x) for x in (found["workspace"], *reported)]
-        return [found["size"], *sizes, _allocator.verdict(before, after)]
+def chosen(tasks: dict[str, _schedule.Task], patterns: list[str]) -> dict[str, _schedule.Task]:
+    """A pattern is a name, its first parts, or either with wildcards."""
 
-    ways = {"with preallocation": True, "without preallocation": False}
-    return [findings.row(name, functools.partial(cells, x), 7) for name, x in ways.items()]
+    def matches(name: str, pattern: str) -> bool:
+        return fnmatch.fnmatchcase(f"{name}/", f"{pattern}/*")
+
+    for pattern in patterns:
+        if not any(matches(name, pattern) for name in tasks):
+            raise SystemExit(f"No case is called {pattern}. The cases are: {', '.join(tasks)}.")
+    return {name: x for name, x in tasks.items() if any(matches(name, p) for p in patterns)}
 
 
-def time_batches(device, args: argparse.Namespace, findings: Findings) -> None:
-    def cells(device, size: int) -> list:
-        call = functools.partial(
-            jaxmm.fit_many, jaxmm.mm_lasso, *stacks(args.scenario, size), progress=False
+def measure(tasks: dict[str, _schedule.Task], args: argparse.Namespace) -> tuple[dict, dict]:
+    """The machine, and the results in the order of the `tasks`."""
+    began, seconds = time.monotonic(), 60 * args.minutes
+    limits = args.jobs, began + seconds - min(RESERVE, seconds / 4), LONGEST_TURN * seconds
+    first = {"machine": functools.partial(describe, args.platform, args.scenario)}
+    [(_, machine)] = _schedule.run(first, *limits)
+    if "why" in machine:
+        raise SystemExit(
+            f"JAX could not start on a {args.platform}; docs/jax.md has the set-up.\n"
+            + machine["why"]
         )
-        with _cases.running_on(device, "always"):
-            first, warm = timing.seconds(call), timing.median_seconds(call)
-        return [*map(duration, (first, warm, warm / size)), rounded(size / warm)]
-
-    runs = [(device, size) for size in args.batches] + [(jax.devices("cpu")[0], args.count)]
-    print_table(
-        f"`fit_many` with `mm_lasso`, Scenario {args.scenario}",
-        ["Data sets", "First call", "Warm", "A fit", "Fits a second"],
-        [
-            findings.row(f"{size:,} on {x.device_kind}", functools.partial(cells, x, size), 4)
-            for x, size in dict.fromkeys(runs)
-        ],
-        "Transfers and the host's work are included.",
-    )
+    path, results = path_for(args.results, machine["Platform"]), {}
+    # Only those of the same code on the same machine may stand beside the new results.
+    saved = earlier if (earlier := load(path)).get("machine") == machine else {"machine": machine}
+    print(f"Running {len(tasks)} cases on {machine['Device']}, and saving to {path.name}.")
+    for name, result in _schedule.run(tasks, *limits):
+        results[name] = result
+        if result["result"] != "skipped" or name not in saved:
+            save(path, saved := saved | {name: result})
+        print(f"[{time.monotonic() - began:3.0f} s] {line(name, result)}", flush=True)
+    print()
+    return machine, {name: results[name] for name in tasks}
 
 
-def has_platform(name: str) -> bool:
-    try:
-        return bool(jax.devices(name))
-    except RuntimeError:
-        return False
+def command() -> argparse.ArgumentParser:
+    parser = command_line(__doc__)
+    add = parser.add_argument
+    add("--cases", nargs="+", default=["*"], help="names, or their first parts, such as speed")
+    add("--list", action="store_true", help="only print the names of the cases")
+    add("--minutes", type=float, default=8, help="the deadline (default: %(default)s)")
+    add("--jobs", type=positive, default=min(usable_cores(), MOST_JOBS), help="cases at once")
+    add("--platform", default="gpu", help="cpu rehearses the check with XLA's programs for a CPU")
+    add("--estimators", nargs="+", default=_cases.FAMILY, help="for fit_many")
+    add("--scenario", type=int, choices=SCENARIOS, default=4)
+    add("--count", type=positive, default=64, help="data sets to compare")
+    add("--chunked", type=positive, default=512, help="data sets for the allocator")
+    add("--batches", type=positive, nargs="+", default=[1, 256, 4096])
+    return parser
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--platform", default="gpu", help="cpu checks XLA's programs for a CPU")
-    parser.add_argument("--estimators", nargs="+", default=_cases.FAMILY, help="for fit_many")
-    parser.add_argument("--scenario", type=int, choices=SCENARIOS, default=4)
-    parser.add_argument("--count", type=positive, default=64, help="data sets to compare")
-    parser.add_argument("--chunked", type=positive, default=512, help="data sets for the allocator")
-    parser.add_argument("--batches", type=positive, nargs="+", default=[1, 256, 4096])
-    args = parser.parse_args()
-    if importlib.util.find_spec("chemotools") is None:
-        raise SystemExit("The real spectra come with chemotools: pip install chemotools pandas")
-    if not timing.in_new_process(has_platform, args.platform):
-        raise SystemExit(f"JAX finds no {args.platform}; docs/jax.md has the set-up.")
-    warnings.simplefilter("ignore", jaxmm.FitWarning)  # the statuses are compared
-    findings = Findings()
-    memory = allocator_rows(args, findings)  # before this process takes the card for itself
-    device = jax.devices(args.platform)[0]
-    describe(device)
-    check_cases(_cases.cases(device, *stacks(args.scenario, args.count), args.estimators), findings)
-    print_table(
-        f"Memory of `fit_many`, on a budget of {mebibytes(_allocator.BUDGET)}",
-        ["Allocator", "Chunk", "Planned", "Peak before", "Peak after", "Pool", "Limit", "Result"],
-        memory,
-    )
-    time_batches(device, args, findings)
-    findings.conclude()
+    args = command().parse_args()
+    tasks = chosen(_cases.cases(args), args.cases)
+    if args.list:
+        print(*tasks, sep="\n")
+    elif args.report:
+        results = load(path_for(args.results, args.platform), required=True)
+        report(results.pop("machine"), results)
+    else:
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the cases are ended too
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ.setdefault("JAXMM_CACHE", cache)
+            os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXMM_QUIET": "1"}
+            report(*measure(tasks, args))
 
 
 if __name__ == "__main__":

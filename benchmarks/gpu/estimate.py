@@ -146,7 +146,7 @@ def main() -> None:
     parser.add_argument("--batches", type=positive, nargs="+", default=[1, 256, 4096])
     parser.add_argument("--sample", type=positive, default=32, help="data sets to count loops on")
     args = parser.parse_args()
-    path = args.results / "gpu.json"
+    path = args.results / "gpu_estimate.json"
     if not args.report:
         if reason := a100.why_unavailable():
             raise SystemExit(f"This benchmark {reason}.")

@@ -13,8 +13,6 @@ import re
 import stat
 import tempfile
 
-import platformdirs
-
 _MOST_BYTES = 2**29
 _OFF = "", "0", "off", "false", "no", "none"
 # The folder may be one that holds the user's own files too.
@@ -31,6 +29,8 @@ def folder() -> pathlib.Path | None:
             return None if chosen.lower() in _OFF else pathlib.Path(chosen).expanduser()
         if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME", "")):
             return pathlib.Path(base, "jaxmm")
+        import platformdirs  # here, so that a checkout whose cache is named runs without it
+
         default = platformdirs.user_cache_path("jaxmm", appauthor=False)
     except (KeyError, OSError, RuntimeError, ValueError) as error:  # each system has its own
         _logger.info("There is no folder for the cache, so set JAXMM_CACHE: %s", error)
