@@ -375,5 +375,5 @@ def test_options_are_by_platform_and_yield_to_xla_flags(monkeypatch):
     spy = types.SimpleNamespace(compile=dict)
     left_out = compiler._CPU_OPTIONS.keys() - compiler.compile_quickly(spy, "cpu")
     assert left_out == {"xla_backend_optimization_level"}
-    assert compiler.compile_quickly(spy, "gpu") == {"xla_gpu_exclude_nondeterministic_ops": True}
+    assert compiler.compile_quickly(spy, "gpu")["xla_gpu_autotune_level"] == 0
     assert compiler.compile_quickly(spy, "tpu") == {}

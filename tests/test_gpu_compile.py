@@ -34,6 +34,7 @@ CASES = [
     ("mm_regression", TALL),
     ("calibrate", WIDE),
 ]
+FULL = re.compile(r'operand_precision"?[=:].{1,2}highest.{1,3}highest', re.I)
 every_kind = pytest.mark.parametrize(("name_of_fit", "shape"), CASES)
 
 
@@ -67,8 +68,7 @@ def test_no_library_call_loops_over_the_batch(name_of_fit, shape):
 @every_kind
 def test_no_product_runs_in_tf32(name_of_fit, shape):
     products = [x for x in instructions(compiled(name_of_fit, shape)) if x.is_product]
-    full = re.compile(r'operand_precision"?[=:].{1,2}highest.{1,3}highest', re.I)
-    assert products and [x for x in products if not full.search(x.attributes)] == []
+    assert products and [x for x in products if not FULL.search(x.attributes)] == []
 
 
 def atomic_float_sums(executable):
@@ -102,17 +102,10 @@ def test_a_gpu_sums_groups_and_their_derivatives_otherwise_than_a_cpu(add, count
     assert len(atomic_float_sums(lowered.compile())) == count
 
 
-@pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
-def test_the_options_for_repeatable_results_add_no_loop(name_of_fit):
-    """XLA may make a scatter repeatable by doing one entry at a time."""
-    plain, ours = (
-        sum(x.operation == "while" for x in instructions(executable))
-        for executable in (
-            compiled(name_of_fit, WIDE),
-            compiled(name_of_fit, WIDE, **options_for("gpu")),
-        )
-    )
-    assert 0 < ours <= plain
+def test_our_own_options_give_every_product_to_cublas_in_full_precision():
+    found = instructions(compiled("mm_lasso", WIDE, **options_for("gpu")))
+    products = [x for x in found if x.is_product]
+    assert products and all("cublas" in x.routine and FULL.search(x.attributes) for x in products)
 
 
 @every_kind

@@ -16,7 +16,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
 }
 # XLA would otherwise pick kernels by timing them, and two processes could round differently.
-_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
+# Products then go to cuBLAS, which unlike Triton suits its kernel to their shape without a trial.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 def options_for(platform: str) -> dict[str, Any]:
