@@ -102,7 +102,7 @@ def test_nor_does_any_other_entry_point(tmp_path):
 def test_the_readmes_ten_lines_write_a_report_and_compile_nothing(tmp_path):
     root = pathlib.Path(__file__).parents[1]
     readme = (root / "README.md").read_text(encoding="utf-8")
-    code = re.search(r"```python\n(.*?)```", readme, re.S)[1]
+    [code] = (x for x in re.findall(r"```python\n(.*?)```", readme, re.S) if "to_html" in x)
     shutil.copytree(root / "examples", tmp_path / "examples")
     listen = f"import os, jax\nos.chdir({str(tmp_path)!r})\nos.environ['JAXMM_CACHE'] = 'off'\n"
     listen += "jax.config.update('jax_log_compiles', True)\n"

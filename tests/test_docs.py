@@ -3,18 +3,21 @@
 import dataclasses
 import inspect
 import re
+import runpy
 import shutil
 import textwrap
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jaxmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMPILING = "README", "jax"  # the pages that call jax.jit or jax.grad
 FENCED = re.compile(
     r"(?P<skip>^ *<!-- not run -->\n)?^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```$", re.M | re.S
 )
@@ -65,7 +68,7 @@ def test_blocks_are_found_and_skipped(tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "jax"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in COMPILING))
         for page in filter(python_blocks, PAGES)
     ],
 )
@@ -82,6 +85,25 @@ def test_code_runs(page, tmp_path, monkeypatch):
     finally:
         plt.close("all")
         jax.config.update("jax_enable_x64", x64)
+
+
+def test_the_readmes_first_screen_runs_the_example_and_shows_the_main_calls():
+    text = PAGES[0].read_text(encoding="utf-8")
+    first, second = [x["code"] for x in FENCED.finditer(text) if x["language"] == "sh"][:2]
+    assert (ROOT / re.fullmatch(r"pip install \S+ && python (\S+)\n", first)[1]).exists()
+    screen = "\n".join(text.splitlines()[:45])
+    assert [x for x in (second, "mm_lasso(", "jax.vmap(", "fit_many(") if x not in screen] == []
+    assert "pytest" in second
+
+
+@pytest.mark.slow
+def test_the_example_names_the_spoilt_samples_and_beats_a_plain_lasso(capsys):
+    found = runpy.run_path(str(ROOT / "examples" / "fermentation.py"))
+    printed = dict(re.findall(r"^  (.+?): +(.+)", capsys.readouterr().out, re.M))
+    spoilt, flagged = (printed[x].split(", ") for x in ("Spoilt samples", "Flagged by mm_lasso"))
+    assert len(spoilt) == 3 and set(spoilt) <= set(flagged) and len(flagged) <= 5
+    assert np.median(found["ours"]) < np.median(found["plain"]) / 2
+    assert printed["Device"] == "cpu" and "Fits per second" in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -64,9 +64,10 @@ def six_steps(X: np.ndarray, y: np.ndarray) -> list:
 
 
 def readmes_report() -> float:
-    """The seconds of a whole process that runs the README's first example, with an empty cache."""
+    """The seconds of a whole process that writes the README's report, with an empty cache."""
     root = Path(__file__).parents[2]
-    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S)[1]
+    blocks = re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S)
+    [code] = (block for block in blocks if "to_html" in block)
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(root / "examples", Path(folder, "examples"))
         variables = os.environ | {"JAXMM_CACHE": folder, "PYTHONPATH": str(root)}
