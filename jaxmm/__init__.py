@@ -32,7 +32,7 @@ from jaxmm._results.fit import Fit
 
 _pickles.alias_moved_modules()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Calibration",

@@ -20,8 +20,10 @@ from jaxmm._many.results import Results
 from tests.test_many_support import assert_identical, launched, pick, record_chunks
 
 RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.1.0"
-SECOND = RELEASED.with_name("0.2.0")
-INTERFACES = {r.name: json.loads((r / "interface.json").read_text()) for r in (RELEASED, SECOND)}
+SECOND, THIRD = RELEASED.with_name("0.2.0"), RELEASED.with_name("0.3.0")
+INTERFACES = {
+    r.name: json.loads((r / "interface.json").read_text()) for r in (RELEASED, SECOND, THIRD)
+}
 CALLS = {
     f"{version} {name}": (name, parameters)
     for version, interface in INTERFACES.items()
@@ -49,7 +51,10 @@ def test_released_calls_still_bind(name, released):
 
 @pytest.mark.parametrize("interface", INTERFACES.values(), ids=INTERFACES)
 def test_fields_statuses_and_doubts_keep_their_places(interface):
-    fit, released = jaxmm.load(RELEASED / "batch.npz"), interface["fields"]
+    fit, released = (
+        jaxmm.load(RELEASED / "batch.npz"),
+        interface.get("fields", INTERFACES["0.2.0"]["fields"]),
+    )
     assert [field.name for field in dataclasses.fields(fit)][: len(released)] == released
     rebuilt = jaxmm.Fit(*(getattr(fit, name) for name in released))
     assert "SUCCESS" in pick(rebuilt, 2).summary()
@@ -217,6 +222,38 @@ def test_pickles_of_the_second_release_open():
     np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], rtol=1e-12)
     model.set_params(options=objects["options"]).fit(rows, responses)
     np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], atol=0.3)
+
+
+def test_files_and_pickles_of_the_third_release_open_whole_and_say_the_same():
+    data = dict(np.load(THIRD / "data.npz"))
+    objects = pickle.loads((THIRD / "objects.pickle").read_bytes())
+    for name, model, rows in (
+        ("single", open_whole(THIRD / "single.npz"), data["X"][1]),
+        ("batch", open_whole(THIRD / "batch.npz"), data["X"]),
+        ("calibration", open_whole(THIRD / "calibration.npz"), data["X"][1]),
+        ("single", objects["fit"], data["X"][1]),
+        ("calibration", objects["calibration"], data["X"][1]),
+        ("calibrator", objects["calibrator"], data["X"][1]),
+    ):
+        np.testing.assert_allclose(model.predict(rows), data[name], rtol=1e-12)
+    cleaned = open_whole(THIRD / "cleaner.npz").apply(data["spiked"])
+    np.testing.assert_allclose(cleaned, data["cleaned"], atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [None, jaxmm.Options(prefer="majority")])
+def test_a_checkpoint_of_the_third_release_resumes_under_either_default(
+    options, tmp_path, monkeypatch
+):
+    folder, data = (
+        shutil.copytree(THIRD / "checkpoint", tmp_path / "run"),
+        np.load(THIRD / "data.npz"),
+    )
+    chunks = record_chunks(monkeypatch)
+    models = jaxmm.fit_many(
+        jaxmm.calibrate, data["X"], data["y"], checkpoint=folder, options=options
+    )
+    assert chunks == []
+    assert_identical(models.shares[:1], jaxmm.load(min(folder.iterdir())).shares)
 
 
 RELEASED_HOMES = {

@@ -8,24 +8,12 @@ import pytest
 from samples import INTERCEPT, NOISE, TALL, WIDE, error, estimator, linear, quietly
 
 import jaxmm
-from benchmarks.common import faults
+from benchmarks.common import faults, ordinary
 from jaxmm import Doubt, Options
+from tests.test_valid_rows import MM, mostly_blanks, rmse
 
 mm_lasso = estimator("mm_lasso")
 MOST_ROWS = Options(prefer="most_rows")
-MM = [
-    "mm_lasso",
-    "adaptive_mm_lasso",
-    "mm_bridge",
-    "adaptive_mm_bridge",
-    "mm_ridge",
-    "mm_elastic_net",
-    "mm_regression",
-]
-
-
-def rmse(fit, X, y):
-    return np.sqrt(np.mean((fit.predict(X) - y) ** 2))
 
 
 def doubts(fit):
@@ -83,6 +71,22 @@ def test_the_starts_do_not_leak_into_the_cross_validation():
     assert np.mean([fit.path.cv_loss[-1] - fit.path.cv_loss[0] for fit in fits]) > 0
 
 
+def test_rows_in_another_unit_do_not_hide_among_skewed_columns():
+    cases = [ordinary.skewed_with_bad_rows(np.random.default_rng(seed)) for seed in range(12)]
+    errors = [rmse(quietly(mm_lasso, x.X, x.y), x.X_test, x.y_test) for x in cases]
+    assert np.sort(errors)[-2] < 1  # the noise is 0.6, and a constant has 1.9
+
+
+def test_a_wrong_response_does_not_mislead_the_folds_that_pass_through_it():
+    ratios = []
+    for seed in range(15):
+        case = ordinary.wrong_response(np.random.default_rng(seed))
+        fit, clean = (quietly(mm_lasso, case.X, case.y, mask=case.samples >= x) for x in (-1, 0))
+        errors = (rmse(x, case.X_test, case.y_test) for x in (fit, clean))
+        ratios.append([np.divide(*errors), fit.scale / clean.scale])
+    assert np.all(np.median(ratios, axis=0) < [1.15, 1.5])
+
+
 def test_heavy_tailed_columns_do_not_collapse_the_fit():
     for seed in range(25):
         sample = linear((40, 120), seed)
@@ -136,29 +140,6 @@ def test_far_cells_that_the_response_ignores_are_still_rejected(cells):
     assert error(fit, sample) < 0.3 and fit.outliers[:6].all()
 
 
-def mostly_blanks(seed, shape, every=3):
-    """Blanks whose response is all but exact, and real samples that X predicts only roughly."""
-    rng = np.random.default_rng(seed)
-    X, real = rng.normal(size=shape), np.arange(shape[0]) % every == 0
-    y = np.where(real, rng.uniform(2, 10, len(X)), 0) + 0.01 * rng.normal(size=len(X))
-    X[:, 0] = y + 0.2 * rng.normal(size=len(X))
-    return X, y, real
-
-
-@pytest.mark.parametrize("name_of_fit", MM)
-def test_a_minority_that_costs_the_majority_is_the_users_choice(name_of_fit):
-    X, y, real = mostly_blanks(0, TALL)
-    with pytest.warns(jaxmm.FitWarning, match="most_rows"):
-        robust = estimator(name_of_fit)(X, y)
-    assert Doubt.RIVAL_FIT in doubts(robust) and robust.outliers[real].all()
-
-    y[[1, 2]] = 40, -30
-    inclusive = quietly(estimator(name_of_fit), X, y, options=MOST_ROWS)
-    assert Doubt.RIVAL_FIT not in doubts(inclusive)
-    assert inclusive.outliers[[1, 2]].all() and inclusive.outliers.sum() <= 3
-    assert rmse(inclusive, X[real], y[real]) < 0.3
-
-
 @pytest.mark.parametrize("name_of_fit", ["mm_lasso"])
 def test_bic_keeps_the_minority_that_cross_validation_keeps(name_of_fit):
     n_kept = 0
@@ -190,7 +171,7 @@ def test_a_sparser_rule_does_not_save_a_column_by_rejecting_its_rows(name_of_fit
     assert n_kept >= 35 and n_sparser >= 20
 
 
-@pytest.mark.parametrize("name_of_fit", ["s_lasso", "sparse_lts", "s_regression", "s_ridge"])
+@pytest.mark.parametrize("name_of_fit", ["sparse_lts", "s_regression", "s_ridge"])
 def test_an_estimator_that_fits_the_majority_alone_says_so(name_of_fit):
     X, y, _ = mostly_blanks(0, TALL)
     # Trimming a quarter keeps some real samples, and so fits the blanks badly.
@@ -208,17 +189,6 @@ def test_a_cluster_of_leverage_points_is_no_valid_minority():
     sample.X[:8], sample.y[:8] = 5 * np.eye(8)[0], INTERCEPT - 5
     fit = quietly(mm_lasso, sample.X, sample.y)
     assert error(fit, sample) < 0.3 and fit.outliers[:8].all()
-
-
-def test_the_lead_in_glass(shared_table):
-    table = shared_table("glass")
-    X, y = np.column_stack([table[f"ch{j}"] for j in range(15, 501)]), table["PbO"]
-    folds, predictions = np.arange(len(y)) % 5, np.zeros(len(y))
-    for fold in range(5):
-        fit = quietly(mm_lasso, X, y, mask=folds != fold, options=MOST_ROWS)
-        predictions[folds == fold] = fit.predict(X[folds == fold])
-    assert np.sqrt(np.mean((predictions - y) ** 2)) < 0.2
-    assert Doubt.RIVAL_FIT in doubts(quietly(mm_lasso, X, y))
 
 
 # The grid and the scale
@@ -297,5 +267,5 @@ def test_each_fit_of_a_batch_has_its_own_doubts():
     plain, blanks = linear(TALL), mostly_blanks(0, TALL)
     X, y = (np.stack([plain[i], blanks[i], plain[i]]) for i in (0, 1))
     y[2, 0] = np.nan
-    fits = jax.vmap(jaxmm.mm_lasso)(X, y)
+    fits = jax.vmap(lambda X, y: jaxmm.mm_lasso(X, y, options=Options(prefer="majority")))(X, y)
     assert fits.doubts.tolist() == [0, Doubt.RIVAL_FIT | Doubt.MANY_OUTLIERS, 0]

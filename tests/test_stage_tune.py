@@ -230,13 +230,38 @@ def test_a_rival_must_explain_rejected_rows(minority, others, wanted):
 
     def judge(X, y, own, other):
         return rivals.judge(
-            task_of(X, y).problem, rivals.Errors(own, own), other, jnp.float32(1), 2
+            task_of(X, y).problem, rivals.Errors(own, own), jnp.float32(1), other, fewest=2
         )
 
     own, other = np.where(is_far, 20, errors), np.where(is_far, minority, others * errors)
     verdict = run(judge, linear().X, 30.0 * is_far, own, other)
     assert (verdict.is_rival, verdict.harmless) == wanted
     np.testing.assert_array_equal(verdict.minority, is_far & wanted[0])
+
+
+RANGE, OFFSET = np.linspace(4, 40, 8), np.linspace(19, 21, 8)
+
+
+@pytest.mark.parametrize(
+    ("misses", "responses", "others", "wanted"),
+    [
+        (RANGE, RANGE, 1.8, (True, True)),
+        (RANGE, RANGE, 6, (True, False)),
+        (OFFSET, OFFSET, 1.8, (False, False)),
+        (RANGE, RANGE * (-1) ** np.arange(8), 1.8, (True, False)),
+    ],
+    ids=["a range of values", "at a high price", "one offset", "at both ends"],
+)
+def test_a_rival_that_costs_something_must_show_a_valid_end(misses, responses, others, wanted):
+    errors = np.random.default_rng(0).normal(size=80)
+
+    def judge(X, y, own, other):
+        problem = task_of(X, y).problem._replace(y=y)
+        return rivals.judge(problem, rivals.Errors(own, own), jnp.float32(1), other, fewest=2)
+
+    own, other = np.r_[misses, errors[8:]], np.r_[np.ones(8), others * errors[8:]]
+    verdict = run(judge, linear().X, np.r_[responses, errors[8:]], own, other)
+    assert verdict.is_rival and (verdict.plausible, verdict.valid) == wanted
 
 
 def test_a_gain_that_chance_would_give_makes_no_rival():
@@ -246,7 +271,7 @@ def test_a_gain_that_chance_would_give_makes_no_rival():
 
     def judge(X, y, own, other):
         return rivals.judge(
-            task_of(X, y).problem, rivals.Errors(own, own), other, jnp.float32(1), 2
+            task_of(X, y).problem, rivals.Errors(own, own), jnp.float32(1), other, fewest=2
         )
 
     verdict = run(judge, linear().X, np.full(80, 30.0), own, other)

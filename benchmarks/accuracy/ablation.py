@@ -21,6 +21,7 @@ from jaxmm._engine.solve.constants import SOLVER
 from jaxmm._engine.standardize.constants import READING
 from jaxmm._engine.starts import candidates
 from jaxmm._engine.starts.constants import STARTING
+from jaxmm._engine.tune import rivals
 from jaxmm._engine.tune.constants import TUNING
 
 from ..common.datasets import add_data_argument
@@ -61,6 +62,7 @@ ABLATIONS = [
     ("The subset around the mode of y", without_subset(2), "shifted, 40%, noisy"),
     ("The subset around that of X", without_subset(3), "biased batch, 40%"),
     ("The subset of short rows", without_subset(4), "other model, 20%"),
+    ("Far cells in columns that matter", setting(STARTING, far_cell=1e30), "skewed_with_bad_rows"),
     ("Restarts from random rows", setting(STARTING, most_steps=10), "swapped, 30%"),
     ("Keeping rows", setting(SOLVER, least_kept=0), "low_noise"),
     ("Merit", altering(ranking, "standing", lambda x: x._replace(merit=x.value)), "loose_cluster"),
@@ -73,8 +75,16 @@ ABLATIONS = [
     ("Passes while the scale falls", setting(TUNING, falling=0), "other model, 25%"),
     ("The inclusive rival", setting(TUNING, explained=0), "strong_dummy"),
     ("The rival for near misses", setting(TUNING, many_near_misses=2), "tecator"),
+    ("The valid end of y", setting(TUNING, one_sided=2), "mostly_blanks"),
+    ("The same, at a detection limit", setting(TUNING, one_sided=2), "detection_limit"),
+    (
+        "One offset as the account of a cluster",
+        altering(rivals, "_offset", lambda x: 0 * x),
+        "loose_cluster",
+    ),
+    ("A wider loss for the minority", setting(TUNING, minority_reach=1), "bent_high_end"),
     ("The second search for few values", setting(TUNING, coarse_share=2), "two_classes"),
-    ("Absorbed rows", altering(penalized, "absorbed_rows", lambda x: x & False), "wrong_response"),
+    ("The trial without misleading rows", setting(TUNING, misleading=math.inf), "wrong_response"),
 ]
 
 

@@ -61,6 +61,20 @@ def mostly_blanks(rng):
     return _bands(rng, np.where(_every(5, 3, len(amounts)), amounts / 100, 0.2 + 0.8 * amounts))
 
 
+def bent_high_end(rng):
+    """A sixth of the samples are concentrated, and stray light bends their absorbances."""
+    amounts = rng.uniform(size=70 + TEST_ROWS)
+    data = _bands(rng, np.where(_every(6, 1, len(amounts)), 1.5 + 4 * amounts, 0.4 * amounts))
+    X, X_test = (-np.log10(10 ** (-0.4 * x) + 0.02) for x in (data.X, data.X_test))
+    return data._replace(X=X, X_test=X_test)
+
+
+def detection_limit(rng):
+    """Two thirds of the responses are reported as the limit."""
+    data = _bands(rng, rng.uniform(size=60 + TEST_ROWS))
+    return data._replace(y=np.maximum(data.y, 2 / 3), y_test=np.maximum(data.y_test, 2 / 3))
+
+
 # Rows that are far out in X alone.
 
 
@@ -107,10 +121,11 @@ _BAD_ROWS = [
     (_QUIET, "swapped", 0.3),
     (_NOISY, "shifted", 0.4),
 ]
-_OTHERS = strong_dummy, one_hot_factor, peak_over_baseline, mostly_blanks, heavy_tailed_columns
+_VALID = strong_dummy, one_hot_factor, peak_over_baseline, mostly_blanks
+_OTHERS = bent_high_end, detection_limit, heavy_tailed_columns, spikes, loose_cluster
 CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     f"{kind}, {share:.0%}" + ", noisy" * (design is _NOISY): functools.partial(
         from_faults, design, kind, share
     )
     for design, kind, share in _BAD_ROWS
-} | {make.__name__: make for make in (*_OTHERS, spikes, loose_cluster, many_small_effects)}
+} | {make.__name__: make for make in (*_VALID, *_OTHERS, many_small_effects)}

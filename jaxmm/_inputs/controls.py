@@ -47,6 +47,7 @@ def controls_for(options: Options, dtype: np.dtype) -> Controls:
     limits = options.max_passes, options.max_steps, options.max_newton_steps
     switches = (
         options.exchange,
+        options.prefer != "majority",
         options.prefer == "most_rows",
         options.covariance == "sandwich",
         options.column_scale == "kept_rows",

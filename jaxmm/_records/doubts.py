@@ -27,9 +27,9 @@ class Doubt(enum.IntFlag):
 
 _MESSAGES = {
     Doubt.RIVAL_FIT: (
-        "Some of the rows flagged as outliers may be valid, because another model explains them,"
-        " although it predicts the other rows less well. If you know that those rows are valid,"
-        ' pass options=jaxmm.Options(prefer="most_rows") to get that model.'
+        "Some of the rows flagged as outliers may be valid, because another model explains them"
+        " across a range of values, although it predicts the other rows less well. If you know that"
+        ' those rows are valid, pass options=jaxmm.Options(prefer="most_rows") to get that model.'
     ),
     Doubt.MANY_OUTLIERS: (
         "Over a quarter of the rows (samples) were flagged as outliers, and the model describes"

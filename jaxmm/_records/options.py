@@ -11,7 +11,7 @@ _CHOICES = {
     "rank_by": ("robustness", "objective"),
     "scale_from": ("out_of_fold", "s_ridge"),
     "grid": ("geometric", "linear"),
-    "prefer": ("majority", "most_rows"),
+    "prefer": ("auto", "majority", "most_rows"),
     "covariance": ("sandwich", "paper"),
     "column_scale": ("kept_rows", "mad"),
     "cv_loss": ("bisquare", "tau"),
@@ -29,8 +29,9 @@ class Options:
         rank_by: how local minima are compared. "robustness" passes over a lower one that bends
             towards outliers or gives up many rows. "objective" searches widely for the lowest.
         prefer: which of two rival fits to return. "majority" takes the one that predicts most
-            rows best. "most_rows" takes the one that also explains the extreme rows, even if the
-            others lose by it. Rows that no fit explains are rejected either way.
+            rows best. "most_rows" takes the one that also explains the extreme rows, even if they
+            are one cluster. "auto" takes that one if it shows them to be the valid end of the
+            responses. Rows that no fit explains are rejected in any case.
         covariance: behind the standard errors. The "sandwich" holds under uneven noise too; the
             "paper"'s assumes even noise.
         column_scale: what the penalty divides a column by. "kept_rows" takes its MAD, or the
@@ -72,7 +73,7 @@ class Options:
     max_passes: int = 12
     max_steps: int = 2000
     max_newton_steps: int = 1000
-    prefer: Literal["majority", "most_rows"] = "majority"
+    prefer: Literal["auto", "majority", "most_rows"] = "auto"
     covariance: Literal["sandwich", "paper"] = "sandwich"
     rho: Literal["bisquare", "optimal", "hampel", "lqq"] = "bisquare"
     rank_by: Literal["robustness", "objective"] = "robustness"
@@ -115,4 +116,5 @@ class Options:
             n_lams=30,
             cv_loss="tau",
             covariance="paper",
+            prefer="majority",
         )

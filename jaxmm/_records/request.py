@@ -92,7 +92,8 @@ class Controls(NamedTuple):
     max_steps: Array
     max_newton_steps: Array
     exchange: Array
-    most_rows: Array
+    valid_rows: Array  # a rival wins if it shows that the rejected rows are valid
+    most_rows: Array  # any rival wins
     sandwich: Array
     widen_scales: Array
 

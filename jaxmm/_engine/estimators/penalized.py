@@ -15,7 +15,6 @@ from jaxmm._engine.problem.flags import flag
 from jaxmm._engine.problem.minimum import Minimum
 from jaxmm._engine.problem.objective import Objective
 from jaxmm._engine.problem.task import Lanes, Task
-from jaxmm._engine.select.absorbed import absorbed_rows
 from jaxmm._engine.select.choice import choose_lam, held_out_residuals, path_of
 from jaxmm._engine.select.doubts import doubts_of_search, misses_the_best
 from jaxmm._engine.select.given import at_given_lams
@@ -104,12 +103,9 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
     )
     closest = pick(automatic.lanes.coefs[0], lax.argmin(automatic.validation.scale, 0, jnp.int32))
     coefs = jnp.where(signs.vanished, closest, chosen.coefs[0, 0])
-    absorbed = None
-    if fixed:  # without them any other loss would lower its scale, and give up good rows too
-        absorbed = absorbed_rows(whole, task.problem.rows, automatic, coefs, settings)
     penalty, lam = task.full_penalty, pick(found.lams, index)
     objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
-    minimum = polish(objective, coefs, controls, signs, absorbed)
+    minimum = polish(objective, coefs, controls, signs)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))
         minimum = to_lowest(minimum, objective, task.basis, controls, others, signs.free_lam)

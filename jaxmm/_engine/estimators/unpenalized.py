@@ -19,10 +19,9 @@ from jaxmm._engine.starts.candidates import find_starts
 from jaxmm._engine.starts.constants import STARTING
 from jaxmm._engine.starts.elemental import elemental_starts
 from jaxmm._engine.starts.inclusive import huber_fit, least_squares, left_out_residuals
-from jaxmm._engine.tune.coarse import misses
-from jaxmm._engine.tune.rivals import Errors, judge
+from jaxmm._engine.tune.rivals import Errors, judge, misses
 from jaxmm._records.doubts import Doubt
-from jaxmm._records.request import S_REGRESSION, Arguments, Settings, key_or_default
+from jaxmm._records.request import S_REGRESSION, Arguments, Controls, Settings, key_or_default
 
 
 def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Minimum:
@@ -81,7 +80,7 @@ def fit_mm(
     )
     if arguments.init is None:
         voting = objective._replace(problem=data.problem.among(data.copies.voters))
-        coefs, scale, exact, contested = _weigh_rival(voting, coefs, exact, controls.most_rows)
+        coefs, scale, exact, contested = _weigh_rival(voting, coefs, exact, controls)
         objective = objective._replace(scale=scale) if arguments.scale is None else objective
     minimum = polish(objective, coefs, controls, Signs(exact, data.tied & exact))
     minimum = minimum.doubted(flag(Doubt.RIVAL_FIT, contested))
@@ -100,28 +99,30 @@ def _with_left_out(objective: Objective, minimum: Minimum) -> Minimum:
 
 
 def _weigh_rival(
-    objective: Objective, coefs: Coefs, exact: Flag, most_rows: Flag
+    objective: Objective, coefs: Coefs, exact: Flag, controls: Controls
 ) -> tuple[Coefs, Scalar, Flag, Flag]:
     """The start and scale to go on from, whether that is `exact`, and whether a rival lost.
 
-    The rival is Huber's fit, or least squares if `coefs` are exact only because y has few values.
-    There are no folds, so a row's error is the one that it would have if it were left out.
+    The rival is Huber's fit, or least squares if `coefs` are exact only because of how y was
+    recorded. There are no folds, so a row's error is the one that it would have if left out.
     """
     problem, scale = objective.problem, objective.scale
     inclusive, weights = huber_fit(problem)
     inclusive, r = objective.penalty.geometry.feasible(inclusive), problem.residuals(coefs)
     left_out = left_out_residuals(problem, coefs, objective.expand(r).weights)
-    other = jnp.abs(left_out_residuals(problem, inclusive, weights))
-    verdict = judge(problem, Errors(jnp.abs(r), jnp.abs(left_out)), other, scale, fewest=3)
-    taken = verdict.wins(most_rows) & ~exact
+    other = left_out_residuals(problem, inclusive, weights)
+    least = jnp.maximum(scale, problem.floor)
+    verdict = judge(problem, Errors(r, left_out), least, other, fewest=3)
+    taken = verdict.wins(controls) & (verdict.valid | ~exact)
     coefs, scale = either(taken, (inclusive, verdict.scale), (coefs, scale))
 
-    missed = misses(problem, jnp.abs(r), jnp.zeros_like(scale), most_rows)
-    rows, y = problem.counted(missed.on_fit | missed.rows), problem.y
+    missed = misses(problem, r, jnp.zeros_like(scale), exact, controls)
+    rows, y = problem.counted(missed.on_fit | missed.near), problem.y
     wider = least_squares(problem, indicator(rows, r), jnp.where(rows, y, 0))
     squares = jnp.square(left_out_residuals(problem, wider, indicator(rows, r)))
     predicts = scales.mean(squares, rows) < scales.mean(jnp.square(y - scales.mean(y, rows)), rows)
-    step = jnp.sqrt(scales.mean(squares, problem.counted(missed.rows)))[0]
-    coarse = exact & missed.are_noise & (predicts[0] | most_rows)
+    step = jnp.sqrt(scales.mean(squares, problem.counted(missed.near)))[0]
+    coarse = exact & missed.are_noise & (predicts[0] | controls.most_rows)
     coefs, scale = either(coarse, (wider, jnp.maximum(step, problem.floor)), (coefs, scale))
-    return coefs, scale, exact & ~coarse, verdict.is_rival & ~taken & ~coarse
+    kept = ~taken & ~coarse
+    return coefs, scale, exact & kept, verdict.plausible & kept

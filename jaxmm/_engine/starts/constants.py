@@ -13,6 +13,8 @@ class Starting:
     trimmed: float = 0.8
     # In robust deviations. A farther response would swamp a least-squares fit.
     far_response: float = 30.0
+    # In its column's typical deviations. A farther cell would too, if that column matters.
+    far_cell: float = 7.0
     # A start is fitted to its subset this many times, before its own residuals weigh the rows.
     steps_on_subset: int = 4
 

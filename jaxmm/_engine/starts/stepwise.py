@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxmm._core import batching, hashing, rho
-from jaxmm._core.arrays import dot, either, epsilon, indicator, pick, total, totals
+from jaxmm._core.arrays import divide, dot, either, epsilon, indicator, pick, total, totals
 from jaxmm._core.geometry import Geometry
-from jaxmm._core.scales import MScale, m_scale
+from jaxmm._core.scales import MScale, m_scale, mean
 from jaxmm._core.shapes import ByLane, Flag, FoldRows, LaneRows, Scalar
 from jaxmm._core.support import inverse_root
 from jaxmm._engine.problem.constants import SHARED
@@ -149,6 +149,8 @@ def stepwise_starts(
     empty = _Model(columns, lax.broadcasted_iota(jnp.int32, columns.shape, 2) == 0)
     huber = rho.huber_weight(problem.with_noise(y[0]))
     weights = jnp.where(rows, jnp.concatenate([indicator(subsets, y), huber])[None], 0)
+    of_short_rows = restart == len(subsets) - 1
+    weights = jnp.where(of_short_rows & _far_where_it_matters(problem, rows), 0, weights)
     blank = _Record(filled(jnp.inf), filled(jnp.inf), filled(jnp.inf), columns, filled(0, n_slots))
     last_step = jnp.where(
         problem.idle, 0, jnp.int32(STARTING.steps_on_subset + 1 + STARTING.patience)
@@ -165,6 +167,24 @@ def stepwise_starts(
     in_slot = columns[..., None] == jnp.arange(k, dtype=jnp.int32)[None, None, None]
     coefs = jnp.sum(jnp.where(in_slot, values[..., None], 0), axis=2)
     return Stepwise(coefs[:, :1], coefs[:, 1:], jnp.min(end.record.proven))
+
+
+def _far_where_it_matters(problem: Problem, rows: FoldRows) -> FoldRows:
+    """For each fold, the rows with a far cell in one of the columns that follow y most closely.
+
+    A few such rows hide those columns from least squares. Among skewed columns they are not long
+    enough to be left out for that, but clipped cells still show which columns to look at.
+    """
+    # The design scales a column down if it has peaks. Far cells hardly move this measure.
+    roots = mean(jnp.sqrt(jnp.abs(problem.design.T)), problem.counted(problem.rows)[None])
+    cells = divide(problem.design, jnp.square(roots).T)
+    X, y = jnp.clip(cells, -1, 1), jnp.clip(problem.y, -2, 2)
+    weights = indicator(problem.counted(rows), y)
+    centred = weights * (y[None, None] - mean(y[None, None], weights))
+    likeness = divide(jnp.square(dot(centred, X)), dot(weights, jnp.square(X)))
+    columns = lax.top_k(likeness, min(STARTING.newcomers, X.shape[1]))[1]
+    far = jnp.abs(pick(cells.T, columns)) > STARTING.far_cell
+    return jnp.any(far & (columns > 0)[..., None], axis=-2)
 
 
 def _regress(problem: Problem, geometry: Geometry, model: _Model, weights: LaneRows) -> _Regression:

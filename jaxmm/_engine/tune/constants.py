@@ -22,6 +22,10 @@ class Tuning:
     falling: float = 0.75
     # It also does while the loss falls by this many standard errors over a grid's last three steps.
     still_gaining: float = 0.2
+    # A trial leaves out an absorbed row whose squared error is this share of all the others',
+    misleading: float = 0.15
+    # and its grid ends this many times lower.
+    trial_depth: float = 10.0
     # A grid reaches this many times above the λ that noise can pay for.
     grid_margin: float = 3.0
     # It ends this many times below the best λ,
@@ -36,12 +40,19 @@ class Tuning:
     explained: float = 0.5
     # and gains this many times what chance would give.
     beyond_chance: float = 2.0
+    # To show that rows are valid it gains this many times what it costs. A blind fit gains twice.
+    price: float = 2.5
+    # The loss that scores its minority levels off this many times farther out.
+    minority_reach: float = 3.0
+    # Rows are at one end of y if that end outweighs the other by this share of both.
+    one_sided: float = 0.85
     # Rejected rows within this many scales are near misses. From this share on, they are many.
     near_miss: float = 12.0
     many_near_misses: float = 0.04
 
-    # Of a y with few values, the rows that miss an exact fit by up to this many steps are noise,
-    coarse_steps: float = 2.5
+    # A flat or an exact fit's near misses are within this many times its median miss.
+    typical_misses: float = 4.0
+    # For a y with few values, or piled at a limit, they are the noise
     # if they are this share of all. Fewer are outliers, unless most rows are preferred.
     coarse_share: float = 0.1
     # The fit that keeps them predicts something if its loss is below this share of the null fit's.

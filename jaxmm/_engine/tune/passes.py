@@ -1,10 +1,11 @@
 """The search for the scale and λ, in passes over all folds and a grid.
 
-    validate the starts ──> scout ──> sweep ──> sweep at the user's scale ──> done
-                                      ^   │
-                                      └───┘ until the scale settles and the grid holds the best λ
+    validate the starts ──> scout ──> sweep ──> trial ──> sweep at the user's scale ──> done
+                                      ^   │       │
+                                      └───┴───────┘ until the scale settles, and λ is on the grid
 
 The first phase takes no step, so that one loop body serves them all. A search may skip the scout.
+A trial is a sweep without rows that may have misled the folds. It is undone unless the scale falls.
 """
 
 import enum
@@ -14,14 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
-from jaxmm._core.arrays import either, pick
+from jaxmm._core.arrays import branch, either, pick, total, weigh
 from jaxmm._core.partitions import positions
 from jaxmm._core.quantiles import count
-from jaxmm._core.shapes import Flag, Integer, Scalar
+from jaxmm._core.shapes import Flag, Integer, RowMask, Scalar
 from jaxmm._engine.problem.task import Lanes, Task
 from jaxmm._engine.solve import ranking
 from jaxmm._engine.tune import grids
 from jaxmm._engine.tune.constants import TUNING
+from jaxmm._engine.tune.misleading import misleading_rows
 from jaxmm._engine.tune.sweep import Sweep, sweep, unswept
 from jaxmm._engine.tune.validation import Validation
 from jaxmm._records.request import Controls, Settings
@@ -31,8 +33,9 @@ class Phase(enum.IntEnum):
     VALIDATE = 0
     SCOUT = 1
     SWEEP = 2
-    GIVEN_SCALE = 3
-    DONE = 4
+    TRIAL = 3
+    GIVEN_SCALE = 4
+    DONE = 5
 
 
 class Search(NamedTuple):
@@ -57,47 +60,69 @@ class _State(NamedTuple):
     sweep: Sweep
     sources: Int[Array, "folds lanes"]  # the lanes of `sweep` that the next pass starts from
     next: _Pass
+    rows: RowMask  # those that have not misled it
+    suspects: RowMask  # those that a trial leaves out
     grid: grids.Grid
     n_passes: Integer
     cut_short: Flag  # by `Controls.max_passes`
 
 
 def run_passes(search: Search, settings: Settings) -> Sweep:
-    task, controls = search.task, search.controls
+    controls = search.controls
     lane = lax.broadcasted_iota(jnp.int32, search.starts.coefs.shape[:2], 1)
 
     def one_pass(state: _State) -> _State:
         (phase, scale, _), grid = state.next, state.grid
+        task = search.task.among(state.rows & ~state.suspects)
         # Lane 0 finds the null fit, unpenalised columns and all. Its λ is worked out afterwards.
         lams = grid.lams.at[0].set(1e4 * grid.null) if task.penalty.selects else grid.lams
         starts = state.sweep.lanes.take(state.sources)
         result = sweep(task, lams, scale, starts, settings, _controls_in(phase, controls))
-        result = result._replace(lams=grid.lams, n_steps=state.sweep.n_steps + result.n_steps)
+        no_better = result.least_scale > TUNING.falling * state.sweep.least_scale
+        undone, n_steps = (phase == int(Phase.TRIAL)) & no_better, result.n_steps
+        result = branch(undone, state.sweep, result._replace(lams=grid.lams))
+        result = result._replace(n_steps=state.sweep.n_steps + n_steps)
 
         validating = phase == int(Phase.VALIDATE)
-        leader = _best_lane(result.validation)
-        later, cut_short = _next_pass(search, state, result, leader, settings)
+        suspects = misleading_rows(task, result, settings) & _may_drop_rows(search, phase)
+        later, cut_short = _next_pass(search, state, result, undone, jnp.any(suspects), settings)
         following = either(validating, _first_pass(search, result), later)
 
         local = task.expand(task.problem.residuals_of(result.lanes), following.scale)
         wide = following.phase == int(Phase.SCOUT)
         grid, largest = grids.lay(task, result.lanes, local, *following[1:], wide, settings.grid)
         if task.penalty.selects:
-            result = result._replace(lams=result.lams.at[0].max(largest))
+            result = result._replace(lams=result.lams.at[0].max(jnp.where(undone, 0, largest)))
 
         # Each λ goes on from the best solution that its fold has found at any.
         offers = ranking.standing(task, result.lanes.coefs, local)
-        owed = offers.kept[:, jnp.maximum(leader, 1), None]
+        # To give up a minority costs too little weight for the rule to notice among all rows.
+        of_minority = total(weigh(task.minority[None, None], local.weights))
+        offers = offers._replace(kept=jnp.where(jnp.any(task.minority), of_minority, offers.kept))
+        owed = offers.kept[:, jnp.maximum(_best_lane(result.validation), 1), None]
         best = ranking.best_starts(offers, task.fold_lams(grid.lams), owed)
         sources = jnp.where(controls.exchange & ~validating & (lane > 0), best, lane)
-        return _State(result, sources, following, grid, state.n_passes + 1, cut_short)
+        rows = jnp.where(undone, state.rows, task.problem.rows)
+        suspects &= following.phase == int(Phase.TRIAL)
+        return _State(
+            result, sources, following, rows, suspects, grid, state.n_passes + 1, cut_short
+        )
 
     blank, one = unswept(search.starts, search.scale), jnp.ones_like(search.scale)
     validate = _Pass(jnp.int32(Phase.VALIDATE), search.scale, one)
     grid = grids.Grid(blank.lams + 1, one, one)
-    first = _State(blank, lane, validate, grid, jnp.int32(0), jnp.array(False))
+    rows = search.task.problem.rows
+    first = _State(
+        blank, lane, validate, rows, jnp.zeros_like(rows), grid, jnp.int32(0), jnp.array(False)
+    )
     last = lax.while_loop(lambda state: state.next.phase != int(Phase.DONE), one_pass, first)
     return last.sweep._replace(converged=last.sweep.converged & ~last.cut_short)
+
+
+def _may_drop_rows(search: Search, phase: Integer) -> Flag:
+    """A loss with a scale of its own would lower it without them, and give up good rows too."""
+    robust = search.rescales & ~jnp.any(search.task.minority)
+    return robust & search.task.loss.fixed_scale & (phase == int(Phase.SWEEP))
 
 
 def _controls_in(phase: Integer, controls: Controls) -> Controls:
@@ -110,8 +135,10 @@ def _controls_in(phase: Integer, controls: Controls) -> Controls:
 
 
 def _first_pass(search: Search, starts: Sweep) -> _Pass:
-    # At the starts' own scale the first pass would accept the outliers. To err low is the safer.
-    guess = jnp.maximum(TUNING.first_scale * starts.least_scale, 30 * search.task.problem.floor)
+    # At the starts' own scale the first pass would accept the outliers. To err low is the safer,
+    # unless the search is there to keep a minority.
+    share = jnp.where(jnp.any(search.task.minority), 1, TUNING.first_scale)
+    guess = jnp.maximum(share * starts.least_scale, 30 * search.task.problem.floor)
     scale = jnp.where(search.rescales, guess, search.scale)
     noise = grids.noise_threshold(search.task, scale)
     phase = jnp.where(search.scouts, jnp.int32(Phase.SCOUT), jnp.int32(Phase.SWEEP))
@@ -136,10 +163,11 @@ def _last_plausible(validation: Validation, best: Integer) -> Integer:
 
 
 def _next_pass(
-    search: Search, state: _State, result: Sweep, best: Integer, settings: Settings
+    search: Search, state: _State, result: Sweep, undone: Flag, misled: Flag, settings: Settings
 ) -> tuple[_Pass, Flag]:
     """Also says whether the limit on the passes has ended the search."""
     task, validation, phase = search.task, result.validation, state.next.phase
+    best = _best_lane(validation)
     found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
     too_soon = validation.ends_too_soon & (settings.grid == "geometric")
     at_bottom = best == len(result.lams) - 1
@@ -154,8 +182,10 @@ def _next_pass(
     # Lanes that interpolate hardly move from their sparse starts, and so look too good.
     overshot = (state.n_passes == 2) & (4 * count(validation.saturated)[0] > len(thresholds))
     unsettled = too_soon | (search.rescales & (falling | overshot))
-    unsettled = (scouted | (unsettled & (found > task.problem.floor))) & ~task.problem.idle
-    again = unsettled & (state.n_passes < search.controls.max_passes)
+    inexact = found > task.problem.floor
+    unsettled = (scouted | (unsettled & inexact)) & ~task.problem.idle & ~undone
+    misled &= inexact & ~unsettled
+    again = (unsettled | misled) & (state.n_passes < search.controls.max_passes)
 
     then, scale = jnp.int32(Phase.DONE), result.scale
     cut_short = unsettled & ~again
@@ -167,4 +197,7 @@ def _next_pass(
             ending, (jnp.int32(Phase.GIVEN_SCALE), search.given_scale), (then, scale)
         )
     scale = jnp.where(again, jnp.where(search.rescales, found, result.scale), scale)
-    return _Pass(jnp.where(again, jnp.int32(Phase.SWEEP), then), scale, depth), cut_short
+    # If the folds were misled, the noise is smaller than it seems, and so is the best λ.
+    depth = jnp.where(misled & again, depth / TUNING.trial_depth, depth)
+    more = jnp.where(misled, jnp.int32(Phase.TRIAL), jnp.int32(Phase.SWEEP))
+    return _Pass(jnp.where(again, more, then), scale, depth), cut_short

@@ -1,4 +1,4 @@
-"""The rounds of a search. Each changes the task and tunes again, in the one traced loop."""
+"""The rounds of a search: the robust fit, and then any rival. They share one traced loop."""
 
 from collections.abc import Callable
 from operator import itemgetter
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmm._core.arrays import branch, either, pick
 from jaxmm._core.shapes import Flag, Integer, RowMask, Scalar
 from jaxmm._engine.problem.task import Lanes
-from jaxmm._engine.tune import coarse, rivals
+from jaxmm._engine.tune import rivals
 from jaxmm._engine.tune.constants import TUNING
 from jaxmm._engine.tune.passes import Search, run_passes
 from jaxmm._engine.tune.sweep import Sweep, unswept
@@ -32,20 +32,21 @@ class _State(NamedTuple):
     minority: RowMask  # what the next round is to explain
     scale: Scalar  # and its first guess of the scale
     n_rounds: Integer
-    coarse: Flag  # the robust fit is exact only because y has few values
+    coarse: Flag  # the robust fit is exact only because of how y was recorded
     done: Flag
 
 
 def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival: Flag) -> Outcome:
-    """Search, and search again if a rival is in sight.
+    """Find the robust fit. If the rows that it rejects may be valid, find one that keeps them.
 
-    It is when the `inclusive` start, a single lane, is one. It also is when many rejected rows are
-    near misses, as they are when the model fits one end of the responses less well.
+    They may be if the `inclusive` start, a single lane, explains them, or if many are near misses.
+    The second round then begins at that start, with those rows as its minority. Each round ends by
+    judging the robust fit against another: first against the start, and then against the rival.
     """
     task, no = search.task, jnp.array(False)
     if inclusive is None:
         return Outcome(run_passes(search, settings), task.minority, no)
-    problem, most_rows = task.problem, search.controls.most_rows
+    problem, controls = task.problem, search.controls
     lane = jnp.arange(search.starts.coefs.shape[1], dtype=jnp.int32)[None, :, None]
 
     def one_round(state: _State) -> _State:
@@ -59,28 +60,27 @@ def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival:
         both = jax.tree.map(lambda *x: jnp.hstack(x), found.lanes.take(best[None]), inclusive)
         fitted, predicted = rivals.errors_of(task, both, found.scale, settings)
         errors = branch(first, rivals.Errors(fitted[0], predicted[0]), state.errors)
-        other = jnp.where(first, predicted[1], predicted[0])
-        verdict = rivals.judge(problem, errors, other, scale, fewest=2)
+        other = either(first, (predicted[1], 0 * scale), (predicted[0], found.least_scale))
+        verdict = rivals.judge(problem, errors, scale, *other, fewest=2)
 
         loss = found.validation.loss
         predicts = pick(loss, best) < TUNING.better_than_null * loss[0]
-        wins = jnp.where(state.coarse, predicts | most_rows, verdict.wins(most_rows))
+        wins = verdict.wins(controls) | (state.coarse & (predicts | controls.most_rows))
         taken = ~first & wins
-        contested = ~taken & may_rival & (verdict.is_rival | state.outcome.contested)
+        contested = ~first & ~wins & (verdict.plausible | verdict.valid)
         sweep, minority = branch(first | taken, (found, own.minority), state.outcome[:2])
         sweep = sweep._replace(n_steps=earlier.n_steps + found.n_steps)
 
-        near, many = rivals.near_misses(problem, errors.fitted, scale)
-        wanted = jnp.where(verdict.is_rival, verdict.minority, near), TUNING.near_miss * scale
-        missed = coarse.misses(problem, errors.fitted, scale, most_rows)
+        missed = rivals.misses(problem, errors.fitted, scale, ~predicts, controls)
         is_coarse = missed.are_noise & task.loss.fixed_scale
         return _State(
             Outcome(sweep, minority, contested),
             errors,
-            *either(is_coarse, (missed.rows, missed.step), wanted),
+            jnp.where(verdict.is_rival & ~is_coarse, verdict.minority, missed.near),
+            missed.reach,
             state.n_rounds + 1,
             is_coarse,
-            ~(first & may_rival & (verdict.is_rival | many | is_coarse)),
+            ~(first & may_rival & (verdict.is_rival | missed.many | is_coarse)),
         )
 
     nothing = Outcome(unswept(search.starts, search.scale), task.minority, no)

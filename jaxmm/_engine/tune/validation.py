@@ -77,6 +77,7 @@ def validate(
     sets = map(task.problem.counted, (task.rows[0], task.minority[None]))
     full, used, minority = (jnp.tile(x, (1, repeats)) for x in (residuals[0], *sets))
     scale = scales.m_scale(r, used, *equation, guess)
+    cut = TUNING.saturation * scale
     # An M-scale would overlook the minority, and then the fit would reject it.
     most = jnp.where(task.problem.coarse, TUNING.coarse_clip * guess, jnp.inf)
     scale = jnp.maximum(scale, jnp.sqrt(scales.mean(jnp.minimum(abs(r), most) ** 2, minority)))
@@ -84,10 +85,11 @@ def validate(
         unit, terms = scales.truncated_squares(raw, used)
     else:
         unit = jnp.maximum(jnp.min(scale), 1e-4 * guess)
-        terms = rho.rho(r / unit, TUNING.loss_constant)
+        # Under one bound for all rows, giving up the minority would cost too little.
+        reach = jnp.where(minority > 0, TUNING.minority_reach, 1).astype(r.dtype)
+        terms = reach**2 * rho.rho(r / (reach * unit), TUNING.loss_constant)
         if settings.batches:
-            terms = (terms + rho.rho(raw / unit, TUNING.loss_constant)) / 2
-    cut = TUNING.saturation * scale
+            terms = (terms + reach**2 * rho.rho(raw / (reach * unit), TUNING.loss_constant)) / 2
     n, *sums = totals(
         indicator(used, r),
         *(weigh(used, x) for x in (terms, terms**2, jnp.minimum(abs(full), 2 * cut))),
