@@ -7,11 +7,16 @@ from ..common.datasets import FOLDS, outer_folds, tau_scale
 
 
 def fit_jaxmm(X: np.ndarray, y: np.ndarray, train: np.ndarray) -> dict[str, np.ndarray]:
-    """Both estimators' coefficients. The rows are masked, so one compilation serves all folds."""
+    """Both estimators' coefficients, by default and by the paper's procedure.
+
+    The rows are masked, so one compilation serves all folds.
+    """
     import jaxmm  # here, so that the peers run without it
 
-    fit = jaxmm.adaptive_mm_lasso(np.float32(X), np.float32(y), mask=train)
-    fits = {"mm_lasso": fit.pilot, "adaptive_mm_lasso": fit}
+    fits = {}
+    for suffix, options in ("", None), (", Options.paper()", jaxmm.Options.paper()):
+        fit = jaxmm.adaptive_mm_lasso(np.float32(X), np.float32(y), mask=train, options=options)
+        fits |= {f"mm_lasso{suffix}": fit.pilot, f"adaptive_mm_lasso{suffix}": fit}
     return {name: np.append(f.intercept, f.coef) for name, f in fits.items()}
 
 

@@ -30,12 +30,17 @@ def find_files(folder: Path) -> list[Path]:
 
 
 def read(path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """X, y and a shuffled number for each group, which gives its outer and inner fold."""
+    """X, the first response, and the rows' `shuffled_numbers`."""
     arrays = np.load(path)
     known = np.isfinite(arrays["Y"][:, 0])
-    groups = np.unique(arrays.get("groups", np.arange(len(known)))[known], return_inverse=True)[1]
-    numbers = np.random.default_rng(0).permutation(groups.max() + 1)[groups]
-    return arrays["X"][known], arrays["Y"][known, 0], numbers
+    groups = arrays.get("groups", np.arange(len(known)))[known]
+    return arrays["X"][known], arrays["Y"][known, 0], shuffled_numbers(groups)
+
+
+def shuffled_numbers(groups: np.ndarray) -> np.ndarray:
+    """For each row a number that its group shares, and which gives its outer and inner fold."""
+    labels, index = np.unique(groups, return_inverse=True)
+    return np.random.default_rng(0).permutation(len(labels))[index]
 
 
 def pls_predictions(X: np.ndarray, y: np.ndarray, train: np.ndarray, size: int) -> np.ndarray:
