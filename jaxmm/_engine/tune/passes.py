@@ -137,8 +137,9 @@ def _controls_in(phase: Integer, controls: Controls) -> Controls:
 def _first_pass(search: Search, starts: Sweep) -> _Pass:
     # At the starts' own scale the first pass would accept the outliers. To err low is the safer,
     # unless the search is there to keep a minority.
-    share = jnp.where(jnp.any(search.task.minority), 1, TUNING.first_scale)
-    guess = jnp.maximum(share * starts.least_scale, 30 * search.task.problem.floor)
+    least = starts.least_scale
+    guess = jnp.where(jnp.any(search.task.minority), least, TUNING.first_scale * least)
+    guess = jnp.maximum(guess, 30 * search.task.problem.floor)
     scale = jnp.where(search.rescales, guess, search.scale)
     noise = grids.noise_threshold(search.task, scale)
     phase = jnp.where(search.scouts, jnp.int32(Phase.SCOUT), jnp.int32(Phase.SWEEP))

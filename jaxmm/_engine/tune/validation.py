@@ -86,7 +86,8 @@ def validate(
     else:
         unit = jnp.maximum(jnp.min(scale), 1e-4 * guess)
         # Under one bound for all rows, giving up the minority would cost too little.
-        reach = jnp.where(minority > 0, TUNING.minority_reach, 1).astype(r.dtype)
+        ones = jnp.ones_like(minority, r.dtype)
+        reach = jnp.where(minority.astype(bool), TUNING.minority_reach, ones)
         terms = reach**2 * rho.rho(r / (reach * unit), TUNING.loss_constant)
         if settings.batches:
             terms = (terms + reach**2 * rho.rho(raw / (reach * unit), TUNING.loss_constant)) / 2
