@@ -24,9 +24,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from jaxmm._core import rho, scales
-from jaxmm._core.arrays import divide, either, pick, totals, weigh
-from jaxmm._core.quantiles import count, low_median
+from jaxmm._core import rho
+from jaxmm._core.arrays import divide, either, indicator, pick, totals, weigh
+from jaxmm._core.quantiles import low_median
 from jaxmm._core.shapes import ByRow, Flag, RowMask, Scalar, Values
 from jaxmm._engine.problem.constants import SHARED
 from jaxmm._engine.problem.task import Lanes, Problem, Task
@@ -85,55 +85,62 @@ def judge(
     kept = minority | (rejected & (theirs < limit * other_scale / scale))
     # Near misses count too, explained or not. Far rows that neither fit keeps are simply bad.
     contested = minority | (problem.rows & ~majority & (own < TUNING.near_miss))
-    # Where most responses were recorded as one value, the gap is the recording's.
-    tied = (scale <= problem.floor) & jnp.all(jnp.abs(y) <= limit, where=majority)
-    offset = jnp.where(tied, 0, _offset(problem, miss, kept))
     as_they_are = jnp.minimum(own, jnp.maximum(constant, TUNING.near_miss))
-    as_bad_rows = jnp.minimum(jnp.abs(miss - offset), constant)
-
-    def sums(rows: RowMask, *terms: ByRow) -> list[Scalar]:
-        return [x[0] for x in totals(*(weigh(problem.counted(rows), x) for x in terms))]
-
-    ones = jnp.ones_like(own)
     own_loss, their_loss = (rho.rho(x, TUNING.loss_constant) for x in (own, theirs))
-    of_majority = theirs**2 - own**2, (theirs - own) ** 2, own_loss, own_loss**2, their_loss
-    n, cost, moved, loss, squares, other_loss = sums(majority, ones, *of_majority)
+    ones, left = jnp.ones_like(own), theirs**2
 
-    def gains(rows: RowMask, before: ByRow, price: float) -> Flag:
-        before, after = sums(rows, before**2, theirs**2)
-        # Moving each prediction at random, as far as the majority's move, gains this much or less.
-        luck = 2 * TUNING.beyond_chance * jnp.sqrt(before) * jnp.sqrt(divide(moved, n))
-        return before - after > price * jnp.maximum(cost, 0) + luck
+    def among(rows: RowMask, *terms: ByRow) -> list[ByRow]:
+        counts = problem.counted(rows)
+        return [weigh(counts, x) for x in terms]
 
-    is_rival = (count(minority)[0] >= fewest) & gains(contested, as_they_are, 1)
+    of_majority = left - own**2, (theirs - own) ** 2, own_loss, own_loss**2, their_loss
+    # In one pass, since each sum would be a kernel of its own.
+    n, cost, moved, loss, squares, other_loss, spread, *sums = totals(
+        *among(majority, ones, *of_majority, indicator(jnp.abs(y) > limit, y)),
+        *among(contested, as_they_are**2, left),
+        *among(minority, ones, left),
+        *among(kept, ones, miss, miss**2, left),
+        indicator(minority, y),
+        indicator(kept, y),
+    )
+    before, after, weight, unexplained, n_kept, first, second, after_kept, size, size_kept = sums
+
+    def gains(before: Array, after: Array, price: float) -> Array:
+        return before - after > price * jnp.maximum(cost, 0) + chance * jnp.sqrt(before)
+
+    # Moving each prediction at random, as far as the majority's move, gains this much or less.
+    chance = 2 * TUNING.beyond_chance * jnp.sqrt(divide(moved, n))
+    is_rival = (size >= fewest) & gains(before, after, 1)
     harmless = other_loss - loss <= jnp.sqrt(jnp.maximum(squares - divide(loss**2, n), 0))
-    enough = count(kept)[0] > fewest  # the offset takes up one of them
-    plausible = is_rival & enough & gains(kept, as_bad_rows, 1)
-    one_end = _at_one_end(problem, kept, as_bad_rows**2 - theirs**2)
-    valid = enough & one_end & gains(kept, as_bad_rows, TUNING.price)
-    left = scales.mean(theirs**2, problem.counted(minority))[0]
-    keeping = scale * jnp.sqrt(jnp.maximum(left, 1))
-    return Verdict(minority, is_rival, harmless, plausible, valid, keeping)
+
+    # Where most responses were recorded as one value, a gap is only the recording's.
+    tied = (scale <= problem.floor) & (spread == 0)
+    offset = jnp.where(tied, 0, _offset(divide(first, n_kept), divide(second, n_kept), size_kept))
+    as_bad_rows = jnp.square(jnp.minimum(jnp.abs(miss - offset), constant))
+    gained = jnp.maximum(as_bad_rows - left, 0)
+    before, net, gross = totals(*among(kept, as_bad_rows, gained * jnp.sign(y), gained))
+    enough = size_kept > fewest  # the offset takes up one of them
+    plausible = enough & is_rival & gains(before, after_kept, 1)
+    valid = enough & _at_one_end(net, gross) & gains(before, after_kept, TUNING.price)
+    keeping = scale * jnp.sqrt(jnp.maximum(divide(unexplained, weight), 1))
+    return Verdict(minority, is_rival[0], harmless[0], plausible[0], valid[0], keeping[0])
 
 
-def _offset(problem: Problem, miss: ByRow, rows: RowMask) -> Scalar:
-    """The mean miss of `rows`, in scales, if a gap parts them from the rows that are kept; or 0.
+def _offset(mean: Array, mean_square: Array, size: Array) -> Array:
+    """The `mean` of some misses, in scales, if a gap parts them from the rows that are kept; or 0.
 
     The tail of a skewed response has no gap: its misses begin where rejection does.
     """
-    counts, size = problem.counted(rows), count(rows)[0].astype(miss.dtype)
-    mean = scales.mean(miss, counts)[0]
-    variance = scales.mean(jnp.square(miss - mean), counts)[0] * divide(size, size - 1)
+    freedom = jnp.maximum(size - 1, 1)
+    deviation = jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) * size / freedom)
     # About the half-width of a 95% prediction interval, which is wide if the rows are few.
-    nearest = jnp.abs(mean) - 2 * divide(size + 1, size - 1) * jnp.sqrt(variance)
+    nearest = jnp.abs(mean) - 2 * (size + 1) / freedom * deviation
     return jnp.where(nearest > SHARED.rejection / 2, mean, 0)
 
 
-def _at_one_end(problem: Problem, rows: RowMask, amounts: ByRow) -> Flag:
-    """Whether nearly all the positive `amounts` of `rows` lie to one side of the median of y."""
-    amounts = weigh(problem.counted(rows), jnp.maximum(amounts, 0))
-    net, gross = totals(amounts * jnp.sign(problem.y), amounts)
-    return (jnp.abs(net) > TUNING.one_sided * gross)[0]
+def _at_one_end(net: Array, gross: Array) -> Array:
+    """Whether an amount lies to one side of the median of y. In `net` it bears the side's sign."""
+    return jnp.abs(net) > TUNING.one_sided * gross
 
 
 def loses_rows(task: Task, found: Sweep, scale: Scalar, settings: Settings) -> Bool[Array, "lanes"]:
@@ -170,13 +177,17 @@ def misses(problem: Problem, r: ByRow, scale: Scalar, flat: Flag, controls: Cont
     on_fit, step = problem.rows & ~off, low_median(errors, problem.counted(off))[0]
     typical = off & (errors <= TUNING.typical_misses * step)
     width = jnp.max(y, where=on_fit, initial=-jnp.inf) - jnp.min(y, where=on_fit, initial=jnp.inf)
-    stuck = problem.coarse & (jnp.minimum(scale, width) <= problem.floor)
-    piled = (width <= problem.floor) & _at_one_end(problem, typical, jnp.ones_like(r))
-    stuck |= piled & controls.valid_rows
-    usual = problem.size(typical)[0] >= TUNING.coarse_share * problem.n_rows
-    are_noise = stuck & jnp.any(typical) & (usual | controls.most_rows)
-
     reach = TUNING.near_miss * scale
-    near, reach = either(flat | are_noise, (typical, step), (off & (errors < reach), reach))
+    close = off & (errors < reach)
+    terms = (indicator(problem.counted(x), r) for x in (typical, close))
+    n_typical, n_close, net = totals(*terms, weigh(problem.counted(typical), jnp.sign(y)))
+    stuck = problem.coarse & (jnp.minimum(scale, width) <= problem.floor)
+    stuck |= (width <= problem.floor) & _at_one_end(net, n_typical) & controls.valid_rows
+    usual = n_typical >= TUNING.coarse_share * problem.n_rows
+    are_noise = (stuck & (n_typical > 0) & (usual | controls.most_rows))[0]
+
+    near, reach, size = either(
+        flat | are_noise, (typical, step, n_typical), (close, reach, n_close)
+    )
     enough = jnp.floor(jnp.maximum(3, TUNING.many_near_misses * problem.n_rows))
-    return Misses(near, reach, problem.size(near)[0] >= enough, are_noise, on_fit)
+    return Misses(near, reach, size[0] >= enough, are_noise, on_fit)
