@@ -167,13 +167,15 @@ def test_the_descent_stops_at_its_limit_and_says_so():
     assert run(solve, *linear()[:2]) == [(12, False), (0, True)]
 
 
-def polished(X, y, lam, start, signs=Signs(), scale=1.0, **keywords):  # noqa: B008
-    def finish(X, y, start):
+def polished(X, y, lam, start, signs=Signs(), scale=1.0, absorbed=None, **keywords):  # noqa: B008
+    def finish(X, y, start, absorbed):
         task = task_of(X, y, **keywords)
         given = jnp.float32(scale), task.full_penalty, jnp.float32(lam)
-        return polish(Objective(task.problem, task.loss, *given), start, controls(), signs)
+        return polish(
+            Objective(task.problem, task.loss, *given), start, controls(), signs, absorbed
+        )
 
-    return run(finish, X, y, start)
+    return run(finish, X, y, start, absorbed)
 
 
 def test_newton_finds_the_exact_support_from_a_wrong_one():
@@ -182,6 +184,17 @@ def test_newton_finds_the_exact_support_from_a_wrong_one():
     assert found.status == Status.SUCCESS
     np.testing.assert_allclose(found.coefs[1:], wanted.coef_, atol=1e-3)
     np.testing.assert_array_equal(found.coefs[1:] == 0, wanted.coef_ == 0)
+
+
+def test_an_absorbed_row_stays_rejected_and_a_good_one_returns():
+    X, y, beta = linear(noise=0.1)
+    X[:, -1], y[0] = np.arange(80) == 0, y[0] + 10  # a column through which the fit can pass
+    start, suspects = np.r_[0.1, beta[:-1], 10], np.arange(80) < 2
+    assert polished(X, y, 0.1, start, scale=0.1).coefs[-1] > 9
+    found = polished(X, y, 0.1, start, scale=0.1, absorbed=suspects)
+    wanted = polished(X, y, 0.1, np.r_[0.1, beta], scale=0.1)
+    assert found.coefs[-1] == 0
+    np.testing.assert_allclose(found.coefs, wanted.coefs, atol=1e-5)
 
 
 def test_an_exact_fit_loses_its_penalty_and_its_idle_columns():

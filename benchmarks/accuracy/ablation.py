@@ -79,7 +79,7 @@ ABLATIONS = [
     ("The same, at a detection limit", setting(TUNING, one_sided=2), "detection_limit"),
     (
         "One offset as the account of a cluster",
-        altering(rivals, "_offset", lambda x: 0 * x),
+        altering(rivals, "_from_a_group", lambda x: x + math.inf),
         "loose_cluster",
     ),
     ("A wider loss for the minority", setting(TUNING, minority_reach=1), "bent_high_end"),

@@ -105,7 +105,9 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
     coefs = jnp.where(signs.vanished, closest, chosen.coefs[0, 0])
     penalty, lam = task.full_penalty, pick(found.lams, index)
     objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
-    minimum = polish(objective, coefs, controls, signs)
+    # Without some rows any other loss would lower its scale, and give up good ones too.
+    absorbed = automatic.absorbed & ~task.minority if fixed else None
+    minimum = polish(objective, coefs, controls, signs, absorbed)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))
         minimum = to_lowest(minimum, objective, task.basis, controls, others, signs.free_lam)

@@ -1,11 +1,11 @@
 """The steps that end every estimator."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmm._core.arrays import either
-from jaxmm._core.shapes import Coefs, Integer
+from jaxmm._core.shapes import Coefs, Integer, RowMask
 from jaxmm._engine.polish import exact, newton
 from jaxmm._engine.polish.exact import Signs
 from jaxmm._engine.polish.exploration import lowest_minimum
@@ -24,12 +24,28 @@ def polish(
     coefs: Coefs,
     controls: Controls,
     signs: Signs = Signs(),  # noqa: B008
+    absorbed: RowMask | None = None,
 ) -> Minimum:
-    """The minimum that is reached from `coefs`."""
+    """The minimum that is reached from `coefs`, by way of the one without any `absorbed` rows.
+
+    Those that it rejects outright stay rejected, and the others come back.
+    """
     problem = objective.problem
     coefs, is_exact = exact.decide(objective, coefs, signs)
     final = exact.objective_of(objective, coefs, is_exact)
-    coefs, n_steps, converged = newton.minimize(final, coefs, controls)
+
+    def one_round(state: tuple[newton.Solution, Array, Array]) -> tuple:
+        last, out, _ = state
+        found = newton.minimize(
+            final._replace(problem=problem.among(problem.rows & ~out)), last.coefs, controls
+        )
+        found = found._replace(n_steps=last.n_steps + found.n_steps)
+        return found, jnp.zeros_like(out), ~jnp.any(out)
+
+    no = jnp.array(False)
+    out = jnp.zeros_like(problem.rows) if absorbed is None else absorbed & ~is_exact
+    first = newton.Solution(coefs, jnp.int32(0), no), out, no
+    coefs, n_steps, converged = lax.while_loop(lambda state: ~state[2], one_round, first)[0]
 
     r, scale = problem.residuals(coefs), objective.scale
     if not objective.loss.fixed_scale:

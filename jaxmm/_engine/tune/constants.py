@@ -44,6 +44,8 @@ class Tuning:
     price: float = 2.5
     # The loss that scores its minority levels off this many times farther out.
     minority_reach: float = 3.0
+    # A group of rejected rows stands apart if it lies this many times farther out than the rest.
+    gap: float = 2.0
     # Rows are at one end of y if that end outweighs the other by this share of both.
     one_sided: float = 0.85
     # Rejected rows within this many scales are near misses. From this share on, they are many.

@@ -22,8 +22,8 @@ from jaxmm._core.shapes import Flag, Integer, RowMask, Scalar
 from jaxmm._engine.problem.task import Lanes, Task
 from jaxmm._engine.solve import ranking
 from jaxmm._engine.tune import grids
+from jaxmm._engine.tune.absorbed import absorbed_rows
 from jaxmm._engine.tune.constants import TUNING
-from jaxmm._engine.tune.misleading import misleading_rows
 from jaxmm._engine.tune.sweep import Sweep, sweep, unswept
 from jaxmm._engine.tune.validation import Validation
 from jaxmm._records.request import Controls, Settings
@@ -78,14 +78,18 @@ def run_passes(search: Search, settings: Settings) -> Sweep:
         lams = grid.lams.at[0].set(1e4 * grid.null) if task.penalty.selects else grid.lams
         starts = state.sweep.lanes.take(state.sources)
         result = sweep(task, lams, scale, starts, settings, _controls_in(phase, controls))
+        absorbed = absorbed_rows(task, result, settings)
         no_better = result.least_scale > TUNING.falling * state.sweep.least_scale
         undone, n_steps = (phase == int(Phase.TRIAL)) & no_better, result.n_steps
-        result = branch(undone, state.sweep, result._replace(lams=grid.lams))
+        result = branch(
+            undone, state.sweep, result._replace(lams=grid.lams, absorbed=absorbed.gross)
+        )
         result = result._replace(n_steps=state.sweep.n_steps + n_steps)
 
         validating = phase == int(Phase.VALIDATE)
-        suspects = misleading_rows(task, result, settings) & _may_drop_rows(search, phase)
-        later, cut_short = _next_pass(search, state, result, undone, jnp.any(suspects), settings)
+        suspects = absorbed.misleading & _may_drop_rows(search, phase)
+        best, misled = _best_lane(result.validation), jnp.any(suspects)
+        later, cut_short = _next_pass(search, state, result, best, undone, misled, settings)
         following = either(validating, _first_pass(search, result), later)
 
         local = task.expand(task.problem.residuals_of(result.lanes), following.scale)
@@ -99,9 +103,9 @@ def run_passes(search: Search, settings: Settings) -> Sweep:
         # To give up a minority costs too little weight for the rule to notice among all rows.
         of_minority = total(weigh(task.minority[None, None], local.weights))
         offers = offers._replace(kept=jnp.where(jnp.any(task.minority), of_minority, offers.kept))
-        owed = offers.kept[:, jnp.maximum(_best_lane(result.validation), 1), None]
-        best = ranking.best_starts(offers, task.fold_lams(grid.lams), owed)
-        sources = jnp.where(controls.exchange & ~validating & (lane > 0), best, lane)
+        owed = offers.kept[:, jnp.maximum(best, 1), None]
+        exchanged = ranking.best_starts(offers, task.fold_lams(grid.lams), owed)
+        sources = jnp.where(controls.exchange & ~validating & (lane > 0), exchanged, lane)
         rows = jnp.where(undone, state.rows, task.problem.rows)
         suspects &= following.phase == int(Phase.TRIAL)
         return _State(
@@ -164,11 +168,16 @@ def _last_plausible(validation: Validation, best: Integer) -> Integer:
 
 
 def _next_pass(
-    search: Search, state: _State, result: Sweep, undone: Flag, misled: Flag, settings: Settings
+    search: Search,
+    state: _State,
+    result: Sweep,
+    best: Integer,
+    undone: Flag,
+    misled: Flag,
+    settings: Settings,
 ) -> tuple[_Pass, Flag]:
     """Also says whether the limit on the passes has ended the search."""
     task, validation, phase = search.task, result.validation, state.next.phase
-    best = _best_lane(validation)
     found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
     too_soon = validation.ends_too_soon & (settings.grid == "geometric")
     at_bottom = best == len(result.lams) - 1

@@ -7,6 +7,7 @@ than any account of them as bad rows does. Bad rows have one of these accounts:
     wrong responses     the robust fit predicts them as well as anything can
     wrong cells         a constant does
     a cluster, a batch  the robust fit does, but for one offset
+    one wrong level     another constant does
 
 With a the least error of these accounts, and e the rival's, it gains G = Σ a² − e² on the minority.
 It costs the majority C, the rise in their sum of squares. A fit that cannot tell the two groups
@@ -99,11 +100,11 @@ def judge(
         *among(majority, ones, *of_majority, indicator(jnp.abs(y) > limit, y)),
         *among(contested, as_they_are**2, left),
         *among(minority, ones, left),
-        *among(kept, ones, miss, miss**2, left),
+        *among(kept, left),
         indicator(minority, y),
         indicator(kept, y),
     )
-    before, after, weight, unexplained, n_kept, first, second, after_kept, size, size_kept = sums
+    before, after, weight, unexplained, after_kept, size, size_kept = sums
 
     def gains(before: Array, after: Array, price: float) -> Array:
         return before - after > price * jnp.maximum(cost, 0) + chance * jnp.sqrt(before)
@@ -115,8 +116,9 @@ def judge(
 
     # Where most responses were recorded as one value, a gap is only the recording's.
     tied = (scale <= problem.floor) & (spread == 0)
-    offset = jnp.where(tied, 0, _offset(divide(first, n_kept), divide(second, n_kept), size_kept))
-    as_bad_rows = jnp.square(jnp.minimum(jnp.abs(miss - offset), constant))
+    alone = jnp.minimum(own, constant)
+    as_a_group = _from_a_group(problem, jnp.stack([miss, y]), alone**2, kept, majority)
+    as_bad_rows = jnp.square(jnp.where(tied, alone, jnp.minimum(alone, jnp.min(as_a_group, 0))))
     gained = jnp.maximum(as_bad_rows - left, 0)
     before, net, gross = totals(*among(kept, as_bad_rows, gained * jnp.sign(y), gained))
     enough = size_kept > fewest  # the offset takes up one of them
@@ -126,16 +128,30 @@ def judge(
     return Verdict(minority, is_rival[0], harmless[0], plausible[0], valid[0], keeping[0])
 
 
-def _offset(mean: Array, mean_square: Array, size: Array) -> Array:
-    """The `mean` of some misses, in scales, if a gap parts them from the rows that are kept; or 0.
+def _from_a_group(
+    problem: Problem, values: Values, mass: ByRow, kept: RowMask, majority: RowMask
+) -> Values:
+    """How far `values` are from the mean of a group of the `kept` rows; infinitely, if none exists.
 
-    The tail of a skewed response has no gap: its misses begin where rejection does.
+    The group is those beyond half of their centre of `mass`, so a few near misses cannot hide it.
+    A gap must part it from the other rows. The tail of a skewed response has none.
     """
-    freedom = jnp.maximum(size - 1, 1)
-    deviation = jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) * size / freedom)
+    mass = weigh(problem.counted(kept), mass)[None]
+    whole, moment = totals(mass, mass * values)
+    outwards = values * jnp.sign(moment)
+    group = kept[None] & (2 * outwards * whole > jnp.abs(moment))
+    counts = indicator(problem.counted(group), values)
+    size, n, first, second = totals(
+        indicator(group, values), counts, weigh(counts, outwards), weigh(counts, outwards**2)
+    )
+    mean, freedom = divide(first, n), jnp.maximum(size - 1, 1)
+    deviation = jnp.sqrt(jnp.maximum(divide(second, n) - mean**2, 0) * size / freedom)
     # About the half-width of a 95% prediction interval, which is wide if the rows are few.
-    nearest = jnp.abs(mean) - 2 * (size + 1) / freedom * deviation
-    return jnp.where(nearest > SHARED.rejection / 2, mean, 0)
+    nearest = mean - 2 * (size + 1) / freedom * deviation
+    # A long tail thins out as it goes, so there a gap is a factor.
+    others = jnp.where(majority[None], outwards, TUNING.gap * weigh(kept[None], outwards))
+    edge = jnp.max(others, axis=1, keepdims=True, where=~group, initial=0)
+    return jnp.where(nearest > edge, jnp.abs(outwards - mean), jnp.inf)
 
 
 def _at_one_end(net: Array, gross: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmm._core.shapes import ByLam, Flag, Integer, Scalar
+from jaxmm._core.shapes import ByLam, Flag, Integer, RowMask, Scalar
 from jaxmm._engine.problem.task import Lanes, Task
 from jaxmm._engine.solve.screening import descend_screened
 from jaxmm._engine.tune.validation import Validation, validate
@@ -20,6 +20,7 @@ class Sweep(NamedTuple):
     scale: Scalar  # the one they were solved at
     n_steps: Integer
     converged: Flag
+    absorbed: RowMask | None = None  # rows that its fits pass through, and miss grossly out of fold
 
     @property
     def least_scale(self) -> Scalar:
@@ -39,4 +40,5 @@ def unswept(starts: Lanes, scale: Scalar) -> Sweep:
     """What a loop over sweeps begins with."""
     zeros = jnp.zeros(starts.coefs.shape[1], scale.dtype)
     unscored = Validation(zeros, zeros, zeros + scale, zeros)
-    return Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True))
+    no_rows = jnp.zeros(starts.fitted.shape[-1], bool)
+    return Sweep(zeros, starts, unscored, scale, jnp.int32(0), jnp.array(True), no_rows)

@@ -1,5 +1,7 @@
 """Bad responses that wide fits pass through, although the fold that holds them out misses them."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxmm._core.quantiles import count, low_median
@@ -13,8 +15,13 @@ from jaxmm._engine.tune.validation import held_out
 from jaxmm._records.request import Settings
 
 
-def misleading_rows(task: Task, found: Sweep, settings: Settings) -> RowMask:
-    """The rows that some fold absorbs at the best λ, and that are far enough out to spoil it.
+class Absorbed(NamedTuple):
+    misleading: RowMask  # far enough out to spoil a fold, so the search is tried without them
+    gross: RowMask  # no near misses, so the polish begins without them in any case
+
+
+def absorbed_rows(task: Task, found: Sweep, settings: Settings) -> Absorbed:
+    """The rows that some fold passes through at the best λ, and that are rejected out of fold.
 
     A fit that passes through a wrong response spreads that error over the rows that it holds out.
     The scale then comes out several times too large, and λ is chosen for the wrong data.
@@ -31,7 +38,7 @@ def misleading_rows(task: Task, found: Sweep, settings: Settings) -> RowMask:
     spread = jnp.max(jnp.where(task.rows[1:, 0], 0, spread), axis=0)
 
     missed = jnp.mean(jnp.abs(held_out(task, r, found.scale, settings).own[0]), axis=0)
-    far = missed > jnp.maximum(limit, SHARED.rejection * spread)
-    weighty = missed > found.least_scale * jnp.sqrt(TUNING.misleading * problem.n_rows)
     # The rows of a rare dummy are missed by right, whenever one fold holds them all.
-    return absorbed & far & weighty & ~problem.rare_rows
+    absorbed &= (missed > jnp.maximum(limit, SHARED.rejection * spread)) & ~problem.rare_rows
+    bars = jnp.sqrt(TUNING.misleading * problem.n_rows), TUNING.near_miss
+    return Absorbed(*(absorbed & (missed > bar * found.least_scale) for bar in bars))
