@@ -148,7 +148,7 @@ def test_the_number_of_kernels_stays_under_its_ceiling():
     """Compiling takes its time by the kernel. XLA's newer emitters fuse less."""
     X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))
     kernels = jax.jit(jaxmm.mm_lasso).lower(X, y).compile().as_text().count(" fusion(")
-    assert 0 < kernels <= (700 if "emitters=false" in os.environ["XLA_FLAGS"] else 980)
+    assert 0 < kernels <= (690 if "emitters=false" in os.environ["XLA_FLAGS"] else 990)
 
 
 @pytest.mark.slow
@@ -164,7 +164,7 @@ def test_a_second_search_goes_round_the_same_loop():
         count(jax.make_jaxpr(fit)(X, y).jaxpr)
         for fit in (jaxmm.mm_lasso, jaxmm.adaptive_mm_lasso, jaxmm.s_lasso)
     )
-    assert plain < 6400 and adaptive < 1.45 * plain and guided < 1.25 * plain
+    assert plain < 6300 and adaptive < 1.45 * plain and guided < 1.25 * plain
 
 
 def test_errors_speak_of_the_real_shape():

@@ -72,7 +72,8 @@ def branch(condition: Array, a: T, b: T) -> T:
 
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and 0 where `b` is 0."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    zero = b == 0
+    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
 
 
 def epsilon(x: Array) -> float:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import divide, dot, saturate
+from jaxmm._core.arrays import branch, divide, dot, saturate
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.losses import MLoss
 from jaxmm._core.shapes import ByRow, Integer, RowMask, Scalar
@@ -206,6 +206,6 @@ def void_if_faulty(fit: _Fit, fault: Array) -> _Fit:
         changes["pilot"] = void_if_faulty(fit.pilot, jnp.where(faulty, status, 0))
 
     def void(x: Array) -> Array:
-        return jnp.where(faulty, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        return jnp.full_like(x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    return dataclasses.replace(jax.tree.map(void, fit), **changes)
+    return dataclasses.replace(branch(faulty, jax.tree.map(void, fit), fit), **changes)

@@ -176,9 +176,8 @@ def _far_where_it_matters(problem: Problem, rows: FoldRows) -> FoldRows:
     enough to be left out for that, but clipped cells still show which columns to look at.
     """
     # The design scales a column down if it has peaks. Far cells hardly move this measure.
-    # Which rows have a vote depends on y, and with them a `vmap` over y would copy X for each.
-    filled = problem.counted(jnp.any(problem.design != 0, axis=1))
-    roots = mean(jnp.sqrt(jnp.abs(problem.design.T)), filled[None])
+    # It is not kept to `rows`, which depend on y: a `vmap` over y would then copy X for each.
+    roots = mean(jnp.sqrt(jnp.abs(problem.design.T)), problem.counted(problem.design.T != 0))
     cells = divide(problem.design, jnp.square(roots).T)
     X, y = jnp.clip(cells, -1, 1), jnp.clip(problem.y, -2, 2)
     weights = indicator(problem.counted(rows), y)

@@ -74,10 +74,9 @@ def judge(
     fewest: int,
 ) -> Verdict:
     """Compare a `robust` fit with the errors of an `other`, which may have a scale of its own."""
-    y, miss, theirs, fitted = (
-        jnp.clip(x / scale, -_FAR, _FAR)
-        for x in (problem.y, robust.predicted, other, robust.fitted)
-    )
+    values = jnp.stack([problem.y, robust.predicted, other, robust.fitted])
+    values = jnp.clip(values / scale, -_FAR, _FAR)
+    y, miss, theirs, fitted = values
     own, theirs, limit = jnp.abs(miss), jnp.abs(theirs), SHARED.rejection
     majority, rejected = problem.rows & (own <= limit), problem.rows & (jnp.abs(fitted) > limit)
     # A row amid the responses is explained by any fit that shrinks, so it must beat a constant too.
@@ -117,7 +116,7 @@ def judge(
     # Where most responses were recorded as one value, a gap is only the recording's.
     tied = (scale <= problem.floor) & (spread == 0)
     alone = jnp.minimum(own, constant)
-    as_a_group = _from_a_group(problem, jnp.stack([miss, y]), alone**2, kept, majority)
+    as_a_group = _from_a_group(problem, values[:2], alone**2, kept, majority)
     as_bad_rows = jnp.square(jnp.where(tied, alone, jnp.minimum(alone, jnp.min(as_a_group, 0))))
     gained = jnp.maximum(as_bad_rows - left, 0)
     before, net, gross = totals(*among(kept, as_bad_rows, gained * jnp.sign(y), gained))
