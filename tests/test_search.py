@@ -8,7 +8,7 @@ import pytest
 from samples import INTERCEPT, NOISE, TALL, WIDE, error, estimator, linear, quietly
 
 import jaxmm
-from benchmarks.common import faults, ordinary
+from benchmarks.common import faults, hard, ordinary
 from jaxmm import Doubt, Options
 from tests.test_valid_rows import MM, mostly_blanks, rmse
 
@@ -85,6 +85,11 @@ def test_a_wrong_response_does_not_mislead_the_folds_that_pass_through_it():
         errors = (rmse(x, case.X_test, case.y_test) for x in (fit, clean))
         ratios.append([np.divide(*errors), fit.scale / clean.scale])
     assert np.all(np.median(ratios, axis=0) < [1.15, 1.5])
+
+
+def test_an_odd_spectrum_with_a_wrong_response_is_flagged_although_a_fit_could_pass_through_it():
+    cases = [hard.odd_spectra(np.random.default_rng(seed), 1, 1) for seed in range(100, 120)]
+    assert sum(quietly(mm_lasso, case.X, case.y).outliers[0] for case in cases) >= 14
 
 
 def test_heavy_tailed_columns_do_not_collapse_the_fit():

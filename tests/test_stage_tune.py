@@ -240,6 +240,7 @@ def test_a_rival_must_explain_rejected_rows(minority, others, wanted):
 
 
 RANGE, OFFSET = np.linspace(4, 40, 8), np.linspace(19, 21, 8)
+MIXED = np.r_[3.5, 4, OFFSET[2:] + 20]
 
 
 @pytest.mark.parametrize(
@@ -248,9 +249,18 @@ RANGE, OFFSET = np.linspace(4, 40, 8), np.linspace(19, 21, 8)
         (RANGE, RANGE, 1.8, (True, True)),
         (RANGE, RANGE, 6, (True, False)),
         (OFFSET, OFFSET, 1.8, (False, False)),
+        (MIXED, MIXED, 1.8, (False, False)),
+        (RANGE, OFFSET + 30, 1.8, (False, False)),
         (RANGE, RANGE * (-1) ** np.arange(8), 1.8, (True, False)),
     ],
-    ids=["a range of values", "at a high price", "one offset", "at both ends"],
+    ids=[
+        "a range of values",
+        "at a high price",
+        "one offset",
+        "and near misses",
+        "one level",
+        "at both ends",
+    ],
 )
 def test_a_rival_that_costs_something_must_show_a_valid_end(misses, responses, others, wanted):
     errors = np.random.default_rng(0).normal(size=80)

@@ -171,6 +171,12 @@ def test_they_stay_out_of_an_exact_fit_too(name_of_fit, spoil):
     np.testing.assert_allclose(fit.coef, beta, atol=1e-3)
 
 
+def test_a_high_end_that_is_all_too_high_stays_out_among_near_misses():
+    for seed in range(100, 115):
+        case = hard.offset_high_end(np.random.default_rng(seed))
+        assert quietly(mm_lasso, case.X, case.y).outliers[case.samples < 0].all()
+
+
 def test_one_offset_is_no_reason_for_doubt_but_can_be_fitted():
     X, y, beta = linear()
     a_far_batch(X, y, beta, np.random.default_rng(1))

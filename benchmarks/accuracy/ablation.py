@@ -21,7 +21,7 @@ from jaxmm._engine.solve.constants import SOLVER
 from jaxmm._engine.standardize.constants import READING
 from jaxmm._engine.starts import candidates
 from jaxmm._engine.starts.constants import STARTING
-from jaxmm._engine.tune import rivals
+from jaxmm._engine.tune import passes, rivals
 from jaxmm._engine.tune.constants import TUNING
 
 from ..common.datasets import add_data_argument
@@ -82,9 +82,19 @@ ABLATIONS = [
         altering(rivals, "_from_a_group", lambda x: x + math.inf),
         "loose_cluster",
     ),
+    (
+        "Or one level of y",
+        altering(rivals, "_from_a_group", lambda x: x.at[1].set(math.inf)),
+        "offset_high_end",
+    ),
     ("A wider loss for the minority", setting(TUNING, minority_reach=1), "bent_high_end"),
     ("The second search for few values", setting(TUNING, coarse_share=2), "two_classes"),
     ("The trial without misleading rows", setting(TUNING, misleading=math.inf), "wrong_response"),
+    (
+        "The polish without absorbed rows",
+        altering(passes, "absorbed_rows", lambda x: x._replace(gross=x.gross & False)),
+        "odd_spectra",
+    ),
 ]
 
 

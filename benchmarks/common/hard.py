@@ -102,6 +102,26 @@ def loose_cluster(rng):
     return data
 
 
+def odd_spectra(rng, shift=0.2, count=2):
+    """Samples of another kind, with wrong responses that a wide fit can pass through."""
+    data = _bands(rng, rng.uniform(size=50 + TEST_ROWS))
+    data.y[:] += rng.normal(0, 0.03, 50)
+    data.X[:count] += rng.normal(0, shift, 100)
+    data.y[:count] += 1.5
+    data.samples[:count] = -1
+    return data
+
+
+def offset_high_end(rng):
+    """The highest responses are all too high, and the bend makes near misses of some others."""
+    data = _bands(rng, 3 * rng.uniform(size=100 + TEST_ROWS) ** 2)
+    X, X_test = (-np.log10(10 ** (-0.4 * x) + 0.1) for x in (data.X, data.X_test))
+    highest = np.argsort(data.y)[-15:]
+    data.y[highest] += 3
+    data.samples[highest] = -1
+    return data._replace(X=X, X_test=X_test)
+
+
 def many_small_effects(rng):
     """No sparse start can find the good rows."""
     X, slopes = rng.normal(size=(200 + TEST_ROWS, 40)), rng.choice([-1, 1], 40)
@@ -128,4 +148,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
         from_faults, design, kind, share
     )
     for design, kind, share in _BAD_ROWS
-} | {make.__name__: make for make in (*_VALID, *_OTHERS, many_small_effects)}
+} | {
+    make.__name__: make
+    for make in (*_VALID, *_OTHERS, odd_spectra, offset_high_end, many_small_effects)
+}

@@ -106,7 +106,7 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
     penalty, lam = task.full_penalty, pick(found.lams, index)
     objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
     # Without some rows any other loss would lower its scale, and give up good ones too.
-    absorbed = automatic.absorbed & ~task.minority if fixed else None
+    absorbed = automatic.absorbed if fixed else None
     minimum = polish(objective, coefs, controls, signs, absorbed)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))

@@ -38,7 +38,8 @@ def absorbed_rows(task: Task, found: Sweep, settings: Settings) -> Absorbed:
     spread = jnp.max(jnp.where(task.rows[1:, 0], 0, spread), axis=0)
 
     missed = jnp.mean(jnp.abs(held_out(task, r, found.scale, settings).own[0]), axis=0)
+    absorbed &= missed > jnp.maximum(limit, SHARED.rejection * spread)
     # The rows of a rare dummy are missed by right, whenever one fold holds them all.
-    absorbed &= (missed > jnp.maximum(limit, SHARED.rejection * spread)) & ~problem.rare_rows
+    absorbed &= ~(problem.rare_rows | task.minority)
     bars = jnp.sqrt(TUNING.misleading * problem.n_rows), TUNING.near_miss
     return Absorbed(*(absorbed & (missed > bar * found.least_scale) for bar in bars))

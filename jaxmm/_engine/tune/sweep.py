@@ -20,7 +20,7 @@ class Sweep(NamedTuple):
     scale: Scalar  # the one they were solved at
     n_steps: Integer
     converged: Flag
-    absorbed: RowMask | None = None  # rows that its fits pass through, and miss grossly out of fold
+    absorbed: RowMask | None = None  # rows that a search passed through, and missed far out of fold
 
     @property
     def least_scale(self) -> Scalar:
