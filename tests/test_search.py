@@ -88,7 +88,7 @@ def test_a_wrong_response_does_not_mislead_the_folds_that_pass_through_it():
 
 
 def test_an_odd_spectrum_with_a_wrong_response_is_flagged_although_a_fit_could_pass_through_it():
-    cases = [hard.odd_spectra(np.random.default_rng(seed), 1, 1) for seed in range(100, 120)]
+    cases = [hard.odd_spectrum(np.random.default_rng(seed)) for seed in range(100, 120)]
     assert sum(quietly(mm_lasso, case.X, case.y).outliers[0] for case in cases) >= 14
 
 

@@ -251,6 +251,7 @@ MIXED = np.r_[3.5, 4, OFFSET[2:] + 20]
         (OFFSET, OFFSET, 1.8, (False, False)),
         (MIXED, MIXED, 1.8, (False, False)),
         (RANGE, OFFSET + 30, 1.8, (False, False)),
+        (ONE_FAR, ONE_FAR, 1.8, (True, True)),
         (RANGE, RANGE * (-1) ** np.arange(8), 1.8, (True, False)),
     ],
     ids=[

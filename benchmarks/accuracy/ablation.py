@@ -45,6 +45,10 @@ def without_subset(index: int) -> Callable:
     return altering(candidates, "trimmed_subsets", lambda x: x.at[index].set(x[1]))
 
 
+def without_account(index: int) -> Callable:
+    return altering(rivals, "_from_a_group", lambda x: x.at[index].set(math.inf))
+
+
 # The mechanism, how to switch it off, and the case that needs it.
 ABLATIONS = [
     ("Rounding error", setting(READING, largest_rounding=0), "normalised_to_a_peak"),
@@ -77,23 +81,15 @@ ABLATIONS = [
     ("The rival for near misses", setting(TUNING, many_near_misses=2), "tecator"),
     ("The valid end of y", setting(TUNING, one_sided=2), "mostly_blanks"),
     ("The same, at a detection limit", setting(TUNING, one_sided=2), "detection_limit"),
-    (
-        "One offset as the account of a cluster",
-        altering(rivals, "_from_a_group", lambda x: x + math.inf),
-        "loose_cluster",
-    ),
-    (
-        "Or one level of y",
-        altering(rivals, "_from_a_group", lambda x: x.at[1].set(math.inf)),
-        "offset_high_end",
-    ),
+    ("One offset as the account of a cluster", without_account(1), "loose_cluster"),
+    ("One level as its account", without_account(0), "one_wrong_level"),
     ("A wider loss for the minority", setting(TUNING, minority_reach=1), "bent_high_end"),
     ("The second search for few values", setting(TUNING, coarse_share=2), "two_classes"),
     ("The trial without misleading rows", setting(TUNING, misleading=math.inf), "wrong_response"),
     (
         "The polish without absorbed rows",
         altering(passes, "absorbed_rows", lambda x: x._replace(gross=x.gross & False)),
-        "odd_spectra",
+        "odd_spectrum",
     ),
 ]
 
@@ -116,12 +112,12 @@ def measure(patch: Callable, case: str, size: int, folder: Path) -> dict:
     with_it = guard.run(chosen, "mm_lasso", no_controls)
     with retraced(patch):
         without = guard.run(chosen, "mm_lasso", no_controls)
-    errors, steps = (
-        np.log([without[key][i] / max(with_it[key][i], 1e-30) for key in with_it]) for i in (0, 4)
-    )
+    pairs = [(without[key], with_it[key]) for key in with_it]
+    errors, steps = (np.log([a[i] / max(b[i], 1e-30) for a, b in pairs]) for i in (0, 4))
+    overlooked = np.array([a.overlooked - b.overlooked for a, b in pairs])
     figures = {
         name: [round(float(v), 3) for v in (x.mean(), x.std(ddof=1) / len(x) ** 0.5)]
-        for name, x in (("error", errors), ("steps", steps))
+        for name, x in (("error", errors), ("steps", steps), ("overlooked", overlooked))
     }
     return {"case": case, "fits": len(chosen)} | figures
 
@@ -130,15 +126,14 @@ def report(results: dict) -> None:
     def cell(mean: float, error: float) -> str:
         return f"{math.exp(mean):.2f} ± {math.exp(mean) * error:.2f}" if mean < 7 else "over 1,000"
 
-    rows = [
-        [name, f"`{x['case']}`", x["fits"], cell(*x["error"]), cell(*x["steps"])]
-        for name, x in results.items()
-        if x
-    ]
-    note = "Geometric means of the ratios, with their standard errors."
+    def cells(x: dict) -> list[str]:
+        return [cell(*x["error"]), cell(*x["steps"]), "{:+.0%} ± {:.0%}".format(*x["overlooked"])]
+
+    rows = [[name, f"`{x['case']}`", x["fits"], *cells(x)] for name, x in results.items() if x]
+    note = "Geometric means of the ratios, with their standard errors. The last is a difference."
     print_table(
         "Without a mechanism, over with it",
-        ["Mechanism", "Case", "Fits", "Test error", "Steps"],
+        ["Mechanism", "Case", "Fits", "Test error", "Steps", "Bad rows not flagged"],
         rows,
         note,
     )

@@ -30,7 +30,7 @@ from ..robustness.breakdown import BROKEN, STATUS
 from . import real_sets
 from ._suites import SUITES, Trial, trials
 
-SIGNIFICANT = 3  # standard errors; the guard makes twenty-five comparisons
+SIGNIFICANT = 3  # standard errors; the guard makes thirty comparisons
 
 
 class Score(NamedTuple):
@@ -39,6 +39,7 @@ class Score(NamedTuple):
     remarks: int  # the bits of the doubts, with `STATUS` for a status
     flagged: float  # the share of the good rows
     steps: int
+    overlooked: float  # the share of the bad rows that are not flagged
 
     @property
     def broken(self) -> bool:
@@ -57,6 +58,7 @@ MEASURES = {
     "Broken and silent": lambda score: 100 * (score.broken and not score.warns),
     "Sound, but warns": lambda score: 100 * (score.warns and not score.broken),
     "Good rows flagged": lambda score: 100 * score.flagged,
+    "Bad rows not flagged": lambda score: 100 * score.overlooked,
 }
 
 
@@ -78,10 +80,12 @@ def measure(trial: Trial, estimator: str, known: dict) -> Score:
         fit = getattr(jaxmm, estimator)(data.X, data.y, **keywords)
         error = np.sqrt(np.mean((data.y_test - fit.predict(data.X_test)) ** 2))
     control = known[trial.key][1] if trial.key in known else control_error(data, **keywords)
-    flagged = np.mean(np.asarray(fit.outliers)[data.samples >= 0])
+    outliers, good = np.asarray(fit.outliers), data.samples >= 0
+    shares = np.mean(outliers[good]), np.sum(~outliers & ~good) / max(np.sum(~good), 1)
+    flagged, overlooked = (round(float(x), 2) for x in shares)
     remarks = int(fit.doubts) | STATUS * bool(fit.status)
     error, control = (float(f"{x:.4g}") for x in (error, control))
-    return Score(error, control, remarks, round(float(flagged), 2), int(fit.n_iter))
+    return Score(error, control, remarks, flagged, int(fit.n_iter), overlooked)
 
 
 def run(chosen: Iterable[Trial], estimator: str, known: dict) -> dict:

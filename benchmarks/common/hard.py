@@ -102,13 +102,22 @@ def loose_cluster(rng):
     return data
 
 
-def odd_spectra(rng, shift=0.2, count=2):
-    """Samples of another kind, with wrong responses that a wide fit can pass through."""
+def odd_spectrum(rng):
+    """A sample of another kind, with a wrong response that a wide fit can pass through."""
     data = _bands(rng, rng.uniform(size=50 + TEST_ROWS))
     data.y[:] += rng.normal(0, 0.03, 50)
-    data.X[:count] += rng.normal(0, shift, 100)
-    data.y[:count] += 1.5
-    data.samples[:count] = -1
+    data.X[0] += rng.normal(size=100)
+    data.y[0] += 1.5
+    data.samples[0] = -1
+    return data
+
+
+def one_wrong_level(rng):
+    """Rows of another kind, which all got about the same response whatever they hold."""
+    data = _all_good(*_three_terms(rng, 100, 20))
+    data.X[:15] += rng.normal(0, 1.5, 20)
+    data.y[:15] = 20 + rng.normal(0, 2, 15)
+    data.samples[:15] = -1
     return data
 
 
@@ -142,13 +151,11 @@ _BAD_ROWS = [
     (_NOISY, "shifted", 0.4),
 ]
 _VALID = strong_dummy, one_hot_factor, peak_over_baseline, mostly_blanks
-_OTHERS = bent_high_end, detection_limit, heavy_tailed_columns, spikes, loose_cluster
+_OTHERS = bent_high_end, detection_limit, heavy_tailed_columns, spikes
+_CLUSTERS = loose_cluster, odd_spectrum, one_wrong_level, offset_high_end
 CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     f"{kind}, {share:.0%}" + ", noisy" * (design is _NOISY): functools.partial(
         from_faults, design, kind, share
     )
     for design, kind, share in _BAD_ROWS
-} | {
-    make.__name__: make
-    for make in (*_VALID, *_OTHERS, odd_spectra, offset_high_end, many_small_effects)
-}
+} | {make.__name__: make for make in (*_VALID, *_OTHERS, *_CLUSTERS, many_small_effects)}

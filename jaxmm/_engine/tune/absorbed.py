@@ -17,7 +17,7 @@ from jaxmm._records.request import Settings
 
 class Absorbed(NamedTuple):
     misleading: RowMask  # far enough out to spoil a fold, so the search is tried without them
-    gross: RowMask  # no near misses, so the polish begins without them in any case
+    gross: RowMask  # far enough to be wrong, so the polish begins without them in any case
 
 
 def absorbed_rows(task: Task, found: Sweep, settings: Settings) -> Absorbed:
@@ -41,5 +41,5 @@ def absorbed_rows(task: Task, found: Sweep, settings: Settings) -> Absorbed:
     absorbed &= missed > jnp.maximum(limit, SHARED.rejection * spread)
     # The rows of a rare dummy are missed by right, whenever one fold holds them all.
     absorbed &= ~(problem.rare_rows | task.minority)
-    bars = jnp.sqrt(TUNING.misleading * problem.n_rows), TUNING.near_miss
+    bars = jnp.sqrt(TUNING.misleading * problem.n_rows), TUNING.gross
     return Absorbed(*(absorbed & (missed > bar * found.least_scale) for bar in bars))

@@ -150,7 +150,7 @@ def _from_a_group(
     # A long tail thins out as it goes, so there a gap is a factor.
     others = jnp.where(majority[None], outwards, TUNING.gap * weigh(kept[None], outwards))
     edge = jnp.max(others, axis=1, keepdims=True, where=~group, initial=0)
-    return jnp.where(nearest > edge, jnp.abs(outwards - mean), jnp.inf)
+    return jnp.where((size > 1) & (nearest > edge), jnp.abs(outwards - mean), jnp.inf)
 
 
 def _at_one_end(net: Array, gross: Array) -> Array:
