@@ -241,6 +241,7 @@ def test_a_rival_must_explain_rejected_rows(minority, others, wanted):
 
 RANGE, OFFSET = np.linspace(4, 40, 8), np.linspace(19, 21, 8)
 MIXED = np.r_[3.5, 4, OFFSET[2:] + 20]
+ONE_FAR = np.r_[np.linspace(3.5, 6, 7), 40]
 
 
 @pytest.mark.parametrize(
@@ -260,6 +261,7 @@ MIXED = np.r_[3.5, 4, OFFSET[2:] + 20]
         "one offset",
         "and near misses",
         "one level",
+        "one row is no group",
         "at both ends",
     ],
 )

@@ -26,7 +26,7 @@ class Tuning:
     misleading: float = 0.15
     # and its grid ends this many times lower.
     trial_depth: float = 10.0
-    # The polish leaves out one that misses by more scales. Valid leverage rows miss by less.
+    # The polish leaves out an absorbed row that misses by more scales. Valid ones seldom do.
     gross: float = 6.0
     # A grid reaches this many times above the λ that noise can pay for.
     grid_margin: float = 3.0
