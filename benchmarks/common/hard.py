@@ -35,6 +35,11 @@ def _bands(rng, analyte):
     return _all_good(amounts @ bands + rng.normal(0, 0.01, (len(analyte), 100)), analyte)
 
 
+def _with_stray_light(data, share):
+    X, X_test = (-np.log10(10 ** (-0.4 * x) + share) for x in (data.X, data.X_test))
+    return data._replace(X=X, X_test=X_test)
+
+
 # A minority that is extreme, and valid.
 
 
@@ -65,8 +70,7 @@ def bent_high_end(rng):
     """A sixth of the samples are concentrated, and stray light bends their absorbances."""
     amounts = rng.uniform(size=70 + TEST_ROWS)
     data = _bands(rng, np.where(_every(6, 1, len(amounts)), 1.5 + 4 * amounts, 0.4 * amounts))
-    X, X_test = (-np.log10(10 ** (-0.4 * x) + 0.02) for x in (data.X, data.X_test))
-    return data._replace(X=X, X_test=X_test)
+    return _with_stray_light(data, 0.02)
 
 
 def detection_limit(rng):
@@ -124,11 +128,10 @@ def one_wrong_level(rng):
 def offset_high_end(rng):
     """The highest responses are all too high, and the bend makes near misses of some others."""
     data = _bands(rng, 3 * rng.uniform(size=100 + TEST_ROWS) ** 2)
-    X, X_test = (-np.log10(10 ** (-0.4 * x) + 0.1) for x in (data.X, data.X_test))
     highest = np.argsort(data.y)[-15:]
     data.y[highest] += 3
     data.samples[highest] = -1
-    return data._replace(X=X, X_test=X_test)
+    return _with_stray_light(data, 0.1)
 
 
 def many_small_effects(rng):

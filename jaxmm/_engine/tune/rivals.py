@@ -81,7 +81,8 @@ def judge(
     majority, rejected = problem.rows & (own <= limit), problem.rows & (jnp.abs(fitted) > limit)
     # A row amid the responses is explained by any fit that shrinks, so it must beat a constant too.
     constant = jnp.maximum(jnp.abs(y), limit)
-    minority = rejected & (theirs < TUNING.explained * jnp.minimum(own, constant))
+    alone = jnp.minimum(own, constant)
+    minority = rejected & (theirs < TUNING.explained * alone)
     kept = minority | (rejected & (theirs < limit * other_scale / scale))
     # Near misses count too, explained or not. Far rows that neither fit keeps are simply bad.
     contested = minority | (problem.rows & ~majority & (own < TUNING.near_miss))
@@ -115,7 +116,6 @@ def judge(
 
     # Where most responses were recorded as one value, a gap is only the recording's.
     tied = (scale <= problem.floor) & (spread == 0)
-    alone = jnp.minimum(own, constant)
     as_a_group = _from_a_group(problem, values[:2], alone**2, kept, majority)
     as_bad_rows = jnp.square(jnp.where(tied, alone, jnp.minimum(alone, jnp.min(as_a_group, 0))))
     gained = jnp.maximum(as_bad_rows - left, 0)
