@@ -105,16 +105,18 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
     coefs = jnp.where(signs.vanished, closest, chosen.coefs[0, 0])
     penalty, lam = task.full_penalty, pick(found.lams, index)
     objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
-    # Without some rows any other loss would lower its scale, and give up good ones too.
-    absorbed = automatic.absorbed if fixed else None
-    minimum = polish(objective, coefs, controls, signs, absorbed)
+    held_out = held_out_residuals(whole, chosen, settings)
+    if fixed:
+        minimum = polish(objective, coefs, controls, signs, automatic.absorbed, held_out)
+    else:  # Its scale follows the residuals, so it is never flat, and would fall without some rows.
+        minimum = polish(objective, coefs, controls, signs)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))
         minimum = to_lowest(minimum, objective, task.basis, controls, others, signs.free_lam)
 
     doubts = flag(Doubt.LAM_AT_EDGE, at_edge) | flag(Doubt.RIVAL_FIT, outcome.contested)
     doubts |= doubts_of_search(task, automatic, setup.starts.proven)
-    minimum = minimum._replace(path=path, held_out=held_out_residuals(whole, chosen, settings))
+    minimum = minimum._replace(path=path, held_out=held_out)
     return minimum.after(found.n_steps, found.converged).doubted(doubts), chosen
 
 

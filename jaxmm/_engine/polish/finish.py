@@ -1,11 +1,13 @@
 """The steps that end every estimator."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core.arrays import either
-from jaxmm._core.shapes import Coefs, Integer, RowMask
+from jaxmm._core.arrays import either, indicator, totals
+from jaxmm._core.shapes import ByRow, Coefs, Flag, Integer, RowMask, Scalar
 from jaxmm._engine.polish import exact, newton
 from jaxmm._engine.polish.exact import Signs
 from jaxmm._engine.polish.exploration import lowest_minimum
@@ -14,9 +16,19 @@ from jaxmm._engine.problem.constants import SHARED
 from jaxmm._engine.problem.flags import first_status, flag
 from jaxmm._engine.problem.minimum import Minimum
 from jaxmm._engine.problem.objective import Objective
+from jaxmm._engine.solve.ranking import keeps_rows
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.request import Controls
 from jaxmm._records.status import Status
+
+
+class _Round(NamedTuple):
+    start: newton.Solution
+    rows: RowMask
+    stretch: Scalar  # of the scale
+    is_detour: Flag  # its minimum is only the start of the next round
+    may_recover: Flag
+    done: Flag
 
 
 def polish(
@@ -25,27 +37,49 @@ def polish(
     controls: Controls,
     signs: Signs = Signs(),  # noqa: B008
     absorbed: RowMask | None = None,
+    held_out: ByRow | None = None,
 ) -> Minimum:
     """The minimum that is reached from `coefs`, by way of the one without any `absorbed` rows.
 
     Those that it rejects outright stay rejected, and the others come back.
+
+    It must keep the rows that the folds predict, by their `held_out` residuals. ADMM's coefficients
+    lag behind its fitted values, and if the noise is slight they can miss every row. A bounded loss
+    is flat there, and the penalty pulls them to 0. The way back leads by the minimum for those rows
+    alone, at a scale so large that the loss is nearly their sum of squares.
     """
-    problem = objective.problem
+    problem, no, one = objective.problem, jnp.array(False), jnp.ones_like(objective.scale)
     coefs, is_exact = exact.decide(objective, coefs, signs)
     final = exact.objective_of(objective, coefs, is_exact)
 
-    def one_round(state: tuple[newton.Solution, Array, Array]) -> tuple:
-        last, out, _ = state
-        found = newton.minimize(
-            final._replace(problem=problem.among(problem.rows & ~out)), last.coefs, controls
+    def one_round(state: _Round) -> _Round:
+        own = final._replace(
+            problem=problem.among(state.rows),
+            scale=final.scale * state.stretch,
+            lam=final.lam / state.stretch**2,  # as the loss's curvature falls
         )
-        found = found._replace(n_steps=last.n_steps + found.n_steps)
-        return found, jnp.zeros_like(out), ~jnp.any(out)
+        found = newton.minimize(own, state.start.coefs, controls)
+        found = found._replace(n_steps=state.start.n_steps + found.n_steps)
+        onward = _Round(found, problem.rows, one, no, state.may_recover, ~state.is_detour)
+        if held_out is None:
+            return onward
+        r = jnp.abs(problem.residuals(found.coefs))
+        limit = SHARED.rejection * final.scale
+        kept, owed = totals(*(indicator(problem.rows & (x <= limit), r) for x in (r, abs(held_out))))
 
-    no = jnp.array(False)
+        def recover() -> _Round:
+            vouched = problem.rows & (jnp.abs(held_out) <= limit)
+            misses = jnp.abs(problem.residuals(coefs)) / final.scale
+            stretch = jnp.max(misses, where=vouched, initial=1)
+            return _Round(found._replace(coefs=coefs), vouched, stretch, ~no, no, no)
+
+        is_lost = onward.done & state.may_recover & ~keeps_rows(kept, owed)[0]
+        return lax.cond(is_lost, recover, lambda: onward)
+
     out = jnp.zeros_like(problem.rows) if absorbed is None else absorbed & ~is_exact
-    first = newton.Solution(coefs, jnp.int32(0), no), out, no
-    coefs, n_steps, converged = lax.while_loop(lambda state: ~state[2], one_round, first)[0]
+    start = newton.Solution(coefs, jnp.int32(0), no)
+    first = _Round(start, problem.rows & ~out, one, jnp.any(out), ~is_exact, no)
+    coefs, n_steps, converged = lax.while_loop(lambda state: ~state.done, one_round, first).start
 
     r, scale = problem.residuals(coefs), objective.scale
     if not objective.loss.fixed_scale:
