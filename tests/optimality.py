@@ -77,6 +77,8 @@ def violation(
 
     m, q = np.abs(coef * scales), 2.0 if fit.estimator.endswith("_ridge") else q
     weights = factor * float(fit.lam) * np.broadcast_to(penalty_weights, m.shape)
+    if l1_ratio is not None and fit.path.cv_loss is not None:  # it is for a y of spread 1
+        l1_ratio = float(fit.l1_ratio)
     with np.errstate(divide="ignore", invalid="ignore"):
         if "adaptive" in fit.estimator:
             weights = weights / np.abs(np.asarray(fit.pilot.coef, float) * scales) ** power

@@ -120,13 +120,27 @@ def test_fit_follows_shifts_units_and_column_order(name_of_fit, float64):
     fit = estimator(name_of_fit)(X, y)
     rng = np.random.default_rng(0)
     order, units, shifts = rng.permutation(8), 10 ** rng.uniform(-3, 3, 8), rng.normal(0, 100, 8)
-    # The two terms of an elastic net have different units, so its mix depends on that of y.
-    y_unit = 1 if "elastic" in name_of_fit else 40
+    y_unit = 40
     groups = {"column_groups": order // 3} if "group" in name_of_fit else {}
     moved = estimator(name_of_fit)((X * units + shifts)[:, order], y_unit * y - 7, **groups)
     np.testing.assert_allclose(moved.coef, (y_unit * fit.coef / units)[order], rtol=1e-5)
     np.testing.assert_allclose(moved.residuals / y_unit, fit.residuals, atol=1e-5)
     np.testing.assert_allclose(moved.scale / y_unit, fit.scale, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name_of_fit", ["mm_elastic_net"])
+@pytest.mark.parametrize("standardize", [True, False])
+def test_a_tuned_elastic_net_has_no_unit_and_says_which_mix_it_took(name_of_fit, standardize):
+    X, y, _ = linear(outliers=8)
+    fit, moved = (
+        estimator(name_of_fit)(x_unit * X, y_unit * y, standardize=standardize)
+        for x_unit, y_unit in ((1, 1), (64, 2**-10))
+    )
+    np.testing.assert_allclose(moved.coef * 2**16, fit.coef, atol=1e-3)
+    given = {"lam": moved.lam, "l1_ratio": float(moved.l1_ratio), "scale": moved.scale}
+    again = estimator(name_of_fit)(64 * X, y / 2**10, standardize=standardize, **given)
+    np.testing.assert_allclose(again.coef * 2**16, fit.coef, atol=1e-3)
+    assert again.l1_ratio == moved.l1_ratio < 0.01
 
 
 @everyone

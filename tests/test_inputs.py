@@ -206,7 +206,7 @@ def test_a_missing_label_of_any_type_is_refused(kind):
         lambda: mm_lasso(X, y, folds=labels),
         lambda: jaxmm.fit_many(jaxmm.mm_lasso, X, [y, y], folds=labels),
         lambda: jaxmm.stability_selection(jaxmm.mm_lasso, X, y, groups=labels),
-        lambda: jaxmm.sklearn.MMLasso().fit(X, y, labels),
+        lambda: jaxmm.sklearn.MMLasso().fit(X, y, groups=labels),
     ):
         with pytest.raises(ValueError, match="has no label at row 4"):
             call()

@@ -73,7 +73,7 @@ CALLS = {
     "own function": lambda x: jaxmm.fit_many(
         lambda X, y, folds: jaxmm.s_ridge(X, y, folds=folds), X, [y, y], folds=x
     ),
-    "regressor": lambda x: jaxmm.sklearn.MMLasso().fit(X, y, x).fit_,
+    "regressor": lambda x: jaxmm.sklearn.MMLasso().fit(X, y, groups=x).fit_,
 }
 
 
@@ -90,7 +90,7 @@ def test_a_fit_takes_both_zeros_for_one_and_none_for_a_word(name):
 
 def test_a_regressor_takes_numbers_among_text():
     groups = pd.Series([i // 4 if i % 2 else f"batch {i // 4}" for i in range(80)])
-    assert jaxmm.sklearn.MMLasso().fit(X, y, groups).outliers_[:4].all()
+    assert jaxmm.sklearn.MMLasso().fit(X, y, groups=groups).outliers_[:4].all()
 
 
 def test_a_checkpoint_tells_the_word_from_the_missing_label(tmp_path):

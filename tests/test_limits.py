@@ -29,7 +29,7 @@ ABSURD = {
     "s_ridge(X, y, repeats=np.int64(2**62))": "repeats must be at most",
     "jax.jit(lambda X: mm_lasso(X, y, repeats=10**6))(X)": "repeats must be at most",
     "fit_many(mm_lasso, X, [y, y], repeats=10**6)": "repeats must be at most",
-    "MMLasso(repeats=10**9).fit(X, y, groups)": "repeats must be at most",
+    "MMLasso(repeats=10**9).fit(X, y, groups=groups)": "repeats must be at most",
     "mm_lasso(X, y, groups=groups, folds=10**9)": "folds must be at most 10,000",
     "calibrate(X, y, groups=groups, folds=10**9)": "folds must be at most",
     "mm_lasso(tall, tall[:, 0], folds=20_000)": "folds must be at most",
@@ -44,6 +44,7 @@ ABSURD = {
     "stability_selection(mm_lasso, X, y, subsamples=10**9)": "subsamples must be at most",
     "fit_many(mm_lasso, np.broadcast_to(X, (10**9, 80, 8)), y)": "data sets in X must be at most",
     "mm_lasso(np.broadcast_to(0.0, (10**7, 10**7)), y)": "would take at least",
+    "calibrate(np.zeros((100, 300_000), 'f4'), tall[:100, 0])": "at least.*fewer pretreatments",
     "clean_cells(np.broadcast_to(0.0, (10**7, 10**7)))": "would take at least",
 }
 

@@ -297,3 +297,45 @@ def test_a_report_keeps_its_own_copy_and_pickles(fit):
     page = report.to_html()
     cells[:] = 0
     assert pickle.loads(pickle.dumps(report)).to_html() == page
+
+
+def test_the_opening_gives_the_verdict_of_the_test_set(fit):
+    rng = np.random.default_rng(0)
+    for new, references, verdict in (
+        (X_test, y_test, "The test set agrees with the RMSECV. It has 20 samples, with 1 flagged"),
+        (X_test + 30, y_test, "does not confirm the model. Of its 20 samples, 20 lie outside"),
+        (X_test, y_test + 4 * (np.arange(20) < 14), "Of its 20 samples, 14 are flagged"),
+        (X_test, fit.predict(X_test) + rng.choice([-1.2, 1.2], 20), "times the RMSECV"),
+    ):
+        report = jaxmm.report(fit, X, y, new, references)
+        assert verdict in " ".join(repr(report).partition("All samples")[0].split())
+        assert ("Doubts: none" in repr(report)) == ("agrees" in verdict)
+    opening, _, rest = report.to_html().partition("<h2>")
+    assert verdict in opening and "raised no doubt" not in rest
+
+
+def test_a_test_set_of_another_analyte_is_refused(fit):
+    with pytest.raises(ValueError, match="y is named 'fat', but y_test is named 'protein'"):
+        jaxmm.report(fit, X, y, X_test, y_test.rename("protein").to_frame())
+    for name in ("Fat_test", None):
+        assert jaxmm.report(fit, X, y, X_test, y_test.rename(name)).figures["n"]["test"] == 20
+
+
+@pytest.mark.parametrize("function", [jaxmm.mm_lasso, jaxmm.calibrate])
+def test_the_na_of_r_in_a_masked_row_raises_no_warning(function):
+    cells, references = X.to_numpy().copy(), y.to_numpy().copy()
+    references.view(np.uint64)[9] = cells.view(np.uint64)[9, 2] = 0x7FF00000000007A2
+    model = function(cells, references, mask=np.arange(80) != 9)
+    assert "Another 1 had been left out" in jaxmm.report(model, cells, references).to_html()
+
+
+def test_floats_of_type_object_and_rounded_wavelengths_are_taken():
+    frame = X.set_axis(1100.1 + 0.7 * np.arange(8), axis=1)
+    fit = jaxmm.mm_lasso(frame, y)
+    expected, row = fit.predict(frame), frame.assign(name="text").iloc[0].iloc[:8]
+    assert row.dtype == object and fit.predict(row) == pytest.approx(expected[0])
+    np.testing.assert_array_equal(fit.predict(frame.astype(object)), expected)
+    for axis in (frame.columns + 3e-13, frame.columns.astype("float32").astype(float)):
+        np.testing.assert_array_equal(fit.predict(frame.set_axis(axis, axis=1)), expected)
+    with pytest.raises(ValueError, match=r"but '1100\.1' was fitted"):
+        fit.predict(frame.set_axis(frame.columns + 0.01, axis=1))

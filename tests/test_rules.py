@@ -97,7 +97,7 @@ def test_a_lowest_minimum_that_absorbs_the_outliers_says_so(name_of_fit, started
         robust = quietly(estimator(name_of_fit), X, y)
         given = {"lam": robust.lam, "scale": robust.scale, "init": (robust.intercept, robust.coef)}
         options = jaxmm.Options(rank_by="objective")
-        keywords = given if started else {}
+        keywords = given | {"l1_ratio": float(robust.l1_ratio)} if started else {}
         return robust, quietly(estimator(name_of_fit), X, y, options=options, **keywords)
 
     for seed in range(3):

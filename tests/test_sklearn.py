@@ -7,7 +7,6 @@ import copy
 import inspect
 import os
 import pickle
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -38,7 +37,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxmm
 import jaxmm.sklearn
 from jaxmm._records.domain import N_AXES
-from jaxmm.sklearn import AdaptiveMMLasso, MMLasso, MMRegression, tau_scorer
+from jaxmm.sklearn import AdaptiveMMLasso, Calibrator, MMLasso, MMRegression, tau_scorer
 from jaxmm.sklearn._base import Regressor
 from jaxmm.sklearn._folds import as_folds
 from jaxmm.sklearn._scorer import tau_error
@@ -264,7 +263,7 @@ def test_repeats_and_random_state_act_on_groups():
     (X, y), groups = sample(), np.arange(60) // 3
 
     def cv_loss(**parameters):
-        model = MMLasso(**parameters).fit(X, y, groups)
+        model = MMLasso(**parameters).fit(X, y, groups=groups)
         assert model.outliers_[:N_OUTLIERS].all()
         return model.fit_.path.cv_loss
 
@@ -362,16 +361,23 @@ def test_weights_reach_the_scorer_by_routing():
     assert scores[0] == pytest.approx(-tau_error(y[:12], predictions, sample_weight=weights[:12]))
 
 
-def test_weights_in_the_place_of_groups_are_remarked_on():
-    X, y = sample()
-    with pytest.warns(UserWarning, match="groups looks like weights") as caught:
-        MMLasso().fit(X, y, np.linspace(0.5, 2, 60))
-    assert caught[0].filename == __file__
-    with pytest.raises(ValueError, match=r"3 distinct label.*not `sample_weight`"):
-        MMLasso().fit(X, y, 1 + np.arange(60) % 3)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "groups")
-        assert MMLasso().fit(X, y, np.arange(60.0) // 3).outliers_[:N_OUTLIERS].all()
+@pytest.mark.parametrize("kind", [MMLasso, Calibrator])
+def test_the_third_argument_is_the_weights(kind):
+    (X, y), weights = sample(), np.arange(60) % 7
+    fit = kind().fit(X, y, weights).fit_
+    np.testing.assert_array_equal(fit.sample_weight, weights)
+    np.testing.assert_array_equal(fit.mask, weights > 0)
+
+
+@pytest.mark.parametrize("kind", [MMLasso, Calibrator])
+def test_routing_passes_the_groups_to_a_splitter_that_asks_for_them(kind):
+    (X, y), groups, model = sample(), np.arange(60) // 3, kind(cv=GroupKFold(5))
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(clone(model)).fit(X, y, groups=groups)[0]
+        with pytest.raises(ValueError, match="not explicitly set as requested"):
+            make_pipeline(clone(routed).set_params(cv=5)).fit(X, y, groups=groups)
+    expected = model.fit(X, y, groups=groups).fit_.held_out_residuals
+    np.testing.assert_array_equal(routed.fit_.held_out_residuals, expected)
 
 
 def test_masked_cells_are_not_taken_for_data(model):

@@ -1,5 +1,6 @@
 """Each sample's reference value, its predictions and its flags, under the user's own label."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -54,6 +55,13 @@ class Samples(NamedTuple):
         """The held-out residuals, or without those the plain ones."""
         return self.residuals if self.held_out is None else self.held_out
 
+    @property
+    def rounding(self) -> float:
+        """A residual this small may come from fitting in float32."""
+        if not len(y := self.reference[self.good]):
+            return np.inf
+        return _SHARE * y.std() + 8 * np.finfo(np.float32).eps * np.abs(y).max()
+
 
 def name_of(label: Any) -> str:
     return one_line("/".join(as_text(label)) if isinstance(label, tuple) else label)
@@ -76,8 +84,19 @@ def assess(
             "Give both X_test and y_test, or neither. For spectra without reference values, call"
             " the model's predict."
         )
+    names = frames.column_name(y), frames.column_name(y_test)
+    if None not in names and len({_analyte(str(name)) for name in names}) > 1:
+        raise ValueError(
+            "y is named {!r}, but y_test is named {!r}. Pass the test samples' values of the same"
+            " analyte. If that is what they are, give both the same name.".format(*names)
+        )
     own = _calibration_samples(fitted, X, y)
     return own, None if X_test is None else _test_samples(fitted, X_test, y_test, own)
+
+
+def _analyte(name: str) -> frozenset[str]:
+    """The same for "Fat" and "fat_test"."""
+    return frozenset(re.findall(r"[^\W_]+", name.casefold())) - {"train", "test"}
 
 
 def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
@@ -110,7 +129,7 @@ def _test_samples(fitted: Fitted, X: Any, y: Any, own: Samples) -> Samples:
     prediction, outside = _predict(fitted.result, cells, np.ones(len(cells), bool))
     limit = Options.outlier_cutoff * root_mean_square(own.errors, own.counts * own.good)
     errors = reference - prediction
-    outlier = ~(np.abs(errors) <= np.fmax(limit, _rounding(own)))
+    outlier = ~(np.abs(errors) <= np.fmax(limit, own.rounding))
     return Samples(
         index, cells, reference, prediction, errors, np.ones(len(cells)), outlier, outside
     )
@@ -122,8 +141,7 @@ def _read(
     lenient = fitted.regressor is not None  # as the regressors are
     check_rows({X_name: X, y_name: y}, lenient=lenient)
     seen, p = fitted.transform(X), n_columns(fitted.result)
-    cells = on_host(as_numbers(seen, X_name)).astype(np.float64)
-    reference = on_host(as_numbers(y, y_name)).astype(np.float64)
+    cells, reference = _as_floats(seen, X_name), _as_floats(y, y_name)
     reference = reference[:, 0] if reference.shape[1:] == (1,) else reference
     if cells.shape[1:] != (p,) or not len(cells):
         raise ValueError(
@@ -137,6 +155,12 @@ def _read(
         )
     check_fitted_columns(seen, X_name, fitted.result.feature_names, lenient=lenient)
     return row_labels(len(cells), X, y), cells, reference
+
+
+def _as_floats(x: Any, name: str) -> np.ndarray:
+    """R's NA is a signalling NaN, of which NumPy would warn at each use."""
+    x = on_host(as_numbers(x, name))
+    return np.where(np.isnan(x), np.nan, x).astype(np.float64)
 
 
 def _predict(
@@ -159,18 +183,13 @@ def _is_dead(result: Result, cells: np.ndarray) -> np.ndarray:
         return is_dead(np, result.least_spread, cells)
 
 
-def _rounding(samples: Samples) -> float:
-    y = samples.reference[samples.good]
-    return _SHARE * y.std() + 8 * np.finfo(np.float32).eps * np.abs(y).max() if len(y) else np.inf
-
-
 def _check_is_fitted_data(samples: Samples, result: Result, dead: np.ndarray) -> None:
     """Flags and held-out residuals go by position, so other rows would get the wrong ones."""
     n = len(samples.reference)
     stored = np.asarray(result.residuals[:n], float)
     noise = getattr(result, "noise", None)
     scale = float(result.scale) * (1 if noise is None else noise[:n])
-    allowed = _SCALES * scale + _SHARE * np.abs(stored) + _rounding(samples)
+    allowed = _SCALES * scale + _SHARE * np.abs(stored) + samples.rounding
     overflowed = np.abs(stored) >= np.finfo(result.residuals.dtype).max / 2
     unknown = overflowed | dead
     found = samples.residuals

@@ -269,8 +269,9 @@ def mm_elastic_net(
     Shapes and the other arguments are those of `mm_lasso`.
 
     Args:
-        l1_ratio: the share of the ℓ₁ term, from 0 (ridge) to 1 (Lasso). The two terms have
-            different units, so the mix depends on the units of y.
+        l1_ratio: the share of the ℓ₁ term, from 0 (ridge) to 1 (Lasso). Unless `lam` is given, it
+            applies to a y of spread 1, so that no unit affects the fit. To repeat a fit at its λ,
+            pass both `lam=fit.lam` and `l1_ratio=float(fit.l1_ratio)`.
     """
     l1_ratio = models.check_l1_ratio(l1_ratio)
     model = models.elastic_net("mm_elastic_net", "mm", l1_ratio)

@@ -15,6 +15,7 @@ _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+_OWN_LIMITS = {"address": "VmSize:", "data": "VmData:"}  # each, and what counts against it
 _TAKEN_BY_JAX = 2**27  # no process that has imported JAX has less, so we need not look
 
 
@@ -44,7 +45,7 @@ def free_memory() -> float:
             match _numbers(group / limit, group / use):
                 case [allowed, used]:
                     free.append(allowed - used + _table(group / "memory.stat").get(cached, 0))
-    return max(min(free), 0)
+    return max(min(*free, _left_of_own_limits()), 0)
 
 
 def most_memory() -> float:
@@ -53,7 +54,17 @@ def most_memory() -> float:
     limits = [1024 * system.get("MemTotal:", math.inf)]
     for group in _groups("memory"):
         limits += [x for limit, *_ in _MEMORY_FILES for x in _numbers(group / limit)]
-    return min(limits) + 1024 * system.get("SwapTotal:", 0)
+    return min(min(limits) + 1024 * system.get("SwapTotal:", 0), _left_of_own_limits())
+
+
+def _left_of_own_limits() -> float:
+    """Under `ulimit -v` and `ulimit -d`, which count all that is mapped, whether used or not."""
+    taken, left = _table(_PROC / "self" / "status"), math.inf
+    for line in _text(_PROC / "self" / "limits").splitlines():
+        match line.split():
+            case ["Max", kind, _, soft, *_] if kind in _OWN_LIMITS and soft.isdecimal():
+                left = min(left, int(soft) - 1024 * taken.get(_OWN_LIMITS[kind], 0))
+    return max(left, 0)
 
 
 def require_memory(needed: float, what: str, cure: str) -> None:

@@ -52,6 +52,12 @@ def axes(x: Any) -> list[Axis]:
     return [*(index or [Axis()]), Axis(x.columns)] if is_frame(x) else index
 
 
+def column_name(x: Any) -> str | None:
+    """That of a Series, a DataArray or a frame's first column, if it is text."""
+    name = next(iter(x.columns), None) if is_frame(x) else library(x) and getattr(x, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
 def rows_first(x: Any, axis: int) -> Any:
     """A DataArray with its rows along `axis`, turned to have them where a frame has."""
     return x.transpose(x.dims[axis], ...) if is_data_array(x) and x.ndim > 1 else x
@@ -59,8 +65,10 @@ def rows_first(x: Any, axis: int) -> Any:
 
 def to_floats(x: Any, name: str) -> np.ndarray:
     """A frame or column as an array, with NaN for what is missing."""
-    labels, dtypes = (list(x.columns), list(x.dtypes)) if is_frame(x) else ([None], [x.dtype])
     pandas = library(x) == "pandas"
+    if pandas and _has(x, "convert_dtypes") and "object" in map(str, np.ravel(x.dtypes)):
+        x = x.convert_dtypes()  # as in a row of a table that also holds text
+    labels, dtypes = (list(x.columns), list(x.dtypes)) if is_frame(x) else ([None], [x.dtype])
     for label, dtype in zip(labels, dtypes, strict=True):
         if not (dtype.kind in "biuf" if pandas else dtype.is_numeric() or str(dtype) == "Boolean"):
             place = f"Column {label!r} of {name}" if is_frame(x) else name

@@ -160,7 +160,8 @@ def first_difference(a: Labels, b: Labels) -> int | None:
         return None
     ours, theirs = _comparable(a.names), _comparable(b.names)
     numbered = [x for x in (a, b) if is_numbering(x.names)]
-    if ours == theirs or len(numbered) == 2:
+    differing = _differing(ours, theirs)
+    if not differing or len(numbered) == 2:
         return None
     if numbered and (a.lenient or b.lenient) and set(ours) != set(theirs):
         other = b if numbered[0] is a else a
@@ -170,7 +171,20 @@ def first_difference(a: Labels, b: Labels) -> int | None:
             " this warning, give both the same labels, or pass .to_numpy()."
         )
         return None
-    return next(j for j, (x, y) in enumerate(zip(ours, theirs, strict=True)) if x != y)
+    return differing[0]
+
+
+def _differing(ours: list[Any], theirs: list[Any]) -> list[int]:
+    """Numbers may differ by the rounding of a float32, if that is slight beside their spacing."""
+    numbers = sorted(x for x in ours if isinstance(x, Decimal))
+    slight = min((b - a for a, b in itertools.pairwise(numbers)), default=1) / Decimal(1000)
+
+    def is_same(x: Any, y: Any) -> bool:
+        if isinstance(x, Decimal) and isinstance(y, Decimal):
+            return abs(x - y) <= min(slight, max(abs(x), slight) / 2**22)
+        return x == y
+
+    return [j for j, pair in enumerate(zip(ours, theirs, strict=True)) if not is_same(*pair)]
 
 
 def _comparable(names: Names) -> list[Any]:

@@ -23,7 +23,9 @@ _A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7
 _A_CELL = 5e-6
 _DEFAULT_LANES = 96
 # The numbers held at once. For each entry of a lane, our programs hold from 6 to over 50.
-_LEAST_A_LANE, _LEAST_A_CELL = 6, 3
+_LEAST_A_LANE, _LEAST_A_CELL = 6, 5
+# A calibration holds each pretreated copy of X before and after centring, and stacked.
+_LEAST_A_PRETREATED_CELL = 3
 
 
 def wants_compiler(
@@ -70,11 +72,15 @@ def require_room(
         lanes = settings.n_starts
     elif lam is None or np.ndim(lam):
         lanes *= settings.n_lams if lam is None else len(lam)
-    numbers = _LEAST_A_LANE * int(lanes) * sum(shape) + _LEAST_A_CELL * math.prod(shape)
+    copies, cure = _LEAST_A_CELL, "Use fewer folds, repeats, values of lam or starts, or less data."
+    if isinstance(request, Plan):
+        copies += _LEAST_A_PRETREATED_CELL * len(request.pretreatments)
+        cure = "Use fewer pretreatments or folds, or average neighbouring channels first."
+    numbers = _LEAST_A_LANE * int(lanes) * sum(shape) + copies * math.prod(shape)
     require_memory(
         numbers * dtype.itemsize,
         "A fit to {:,} rows and {:,} columns".format(*shape),
-        "Use fewer folds, repeats, values of lam or starts, or less data.",
+        cure,
     )
 
 

@@ -68,3 +68,4 @@ class Estimate:
     sample_weight: Array | None = None
     noise: Array | None = None
     domain: Domain | None = None
+    l1_ratio: Array | None = None

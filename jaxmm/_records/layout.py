@@ -33,6 +33,7 @@ OPTIONAL = {
     "held_out_residuals": ("f", "n"),
     "sample_weight": ("f", "n"),
     "noise": ("f", "n"),
+    "l1_ratio": ("f", ""),
     "domain.low": ("f", "p"),
     "domain.high": ("f", "p"),
     "domain.per_unit": ("f", "p"),

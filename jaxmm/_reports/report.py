@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import pathlib
+import textwrap
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -11,12 +12,13 @@ from jaxmm._assessment.figures import Figures, figures_of_merit
 from jaxmm._assessment.leverage import leverages
 from jaxmm._assessment.models import unwrap
 from jaxmm._assessment.samples import Samples, assess
+from jaxmm._assessment.verdict import judge
 from jaxmm._files.atomic import replacing
 from jaxmm._host.printing import printable
-from jaxmm._inputs import extras
+from jaxmm._inputs import extras, frames
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
-from jaxmm._reports.subject import Subject, response_name
+from jaxmm._reports.subject import Subject
 from jaxmm._results.provenance import describe, software
 from jaxmm._results.summary import doubted, first_few
 
@@ -70,7 +72,8 @@ class Report:
         return page.render(self._subject, self.figures, self.samples, title, whole)
 
     def __repr__(self) -> str:
-        figures, lines = self.figures[self.figures["n"] > 0], []
+        figures, verdict = self.figures[self.figures["n"] > 0], self._subject.verdict
+        lines = [] if verdict is None else [textwrap.fill(verdict.text, 88), ""]
         for heading, suffix in (("All samples", ""), ("Unflagged samples", "_unflagged")):
             table = figures[[name + suffix for name in Figures._fields]]
             table = table.set_axis(Figures._fields, axis=1)
@@ -82,8 +85,9 @@ class Report:
         result = self._subject.result
         if status := Status(int(result.status)):
             lines.append(f"Status: {status.name}")
-        doubts = ", ".join(str(doubt.name) for doubt in doubted(result))
-        return printable("\n".join([*lines, f"Doubts: {doubts or 'none'}"]))
+        doubts = [str(doubt.name) for doubt in doubted(result)]
+        doubts += ["the test set"] * (verdict is not None and not verdict.confirms)
+        return printable("\n".join([*lines, f"Doubts: {', '.join(doubts) or 'none'}"]))
 
 
 def report(
@@ -115,7 +119,8 @@ def report(
         result=fitted.result,
         own=own,
         test=test,
-        response=response_name(y),
+        verdict=None if test is None else judge(own, test),
+        response=frames.column_name(y),
         columns=fitted.column_names(X),
         steps=[(type(x).__name__, _parameters(x)) for x in wrappers],
         software=software(),

@@ -55,6 +55,8 @@ class Fit(Estimate, Indexable):
             a penalty to the other rows; None if no row was held out.
         sample_weight, noise: (n,), as given, and 0 in masked rows; None if they were not.
         domain: what `outside` computes from; not for direct use.
+        l1_ratio: (), the share of the ℓ₁ term in the objective that an elastic net minimised at
+            `lam`, in the user's units; None unless the penalty has both terms.
         provenance: the keywords and versions that `jaxmm.report` prints. JAX's transformations,
             such as `jit` and `jax.tree.map`, leave None here.
     """

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmm._inputs.arrays import as_numbers
@@ -56,6 +57,15 @@ class Predictor(RegressorMixin, KeepsPrecision):
         """R² of the predictions. One outlier ruins it, so prefer `tau_scorer`."""
         check_by_row(X=X, y=y, sample_weight=sample_weight)
         return super().score(X, y, sample_weight)
+
+    def get_metadata_routing(self) -> Any:
+        """As usual, and `fit` asks for `groups` if the splitter in `cv` does."""
+        request = super().get_metadata_routing()
+        wanted = get_routing_for_object(getattr(self, "cv", None)).split.requests.get("groups")
+        if wanted and request.fit.requests.get("groups") is None:
+            request = get_routing_for_object(request)  # a copy, since `cv` may change
+            request.fit.add_request(param="groups", alias=wanted)
+        return request
 
     def _fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None, **by_row: Any) -> Self:
         keywords, names = self.get_params(deep=False), column_names(X)
@@ -138,13 +148,13 @@ class Penalized(Regressor):
     standardize: bool = True
     penalty_weights: ArrayLike | None = None
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         X: ArrayLike,
         y: ArrayLike,
-        groups: ArrayLike | None = None,
-        *,
         sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
         noise: ArrayLike | None = None,
     ) -> Self:
         """Fit X (n, p) and y (n,). Rows that share a label in `groups` (n,) share a fold.

@@ -39,9 +39,9 @@ class Calibrator(Predictor):
         self,
         X: ArrayLike,
         y: ArrayLike,
-        groups: ArrayLike | None = None,
-        *,
         sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """Fit X (n, p) and y (n,). Rows that share a label in `groups` (n,) share a fold."""
         self._fit(X, y, groups, sample_weight=sample_weight)

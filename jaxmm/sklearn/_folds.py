@@ -8,10 +8,8 @@ from sklearn.model_selection import GroupKFold, check_cv
 from jaxmm._inputs.arrays import is_integer
 from jaxmm._inputs.folds import check_fold_count, check_groups
 from jaxmm._inputs.label_codes import as_labels
-from jaxmm._inputs.warning import warn
 from jaxmm._records import limits
 
-_THIRD_ARGUMENT = "The third argument of `fit` is `groups`, not `sample_weight`."
 _NO_PARTITION = (
     "cv must hold each row out exactly once and train on all the others, as KFold and GroupKFold"
     " do. For repeated splits, set `repeats`. For any other scheme, search over `lam` with"
@@ -25,7 +23,7 @@ def as_folds(
     """A count of random folds, or fold labels: (n,), or (repeats, n) for dealt groups."""
     cv = 5 if cv is None else cv
     if groups is not None:
-        _warn_of_weights(labels := as_labels(groups, "groups"))
+        labels = as_labels(groups, "groups")
         codes = check_groups(labels, "groups", np.ones(len(y), bool))
         groups = groups if _can_be_sorted(labels) else codes
     if is_integer(cv):
@@ -35,7 +33,6 @@ def as_folds(
         if (n_groups := codes.max() + 1) < count:
             raise ValueError(
                 f"groups has {n_groups} distinct label(s), too few for cv={count}. Lower `cv`."
-                f" {_THIRD_ARGUMENT}"
             )
         generator = np.random.default_rng(seed)
         # The default seed starts with the split that scikit-learn would make.
@@ -78,17 +75,3 @@ def _can_be_sorted(labels: np.ndarray) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _warn_of_weights(groups: np.ndarray) -> None:
-    """Most regressors take weights where ours take groups. Whole numbers could be either."""
-    if groups.dtype == object and all(isinstance(x, float | int) for x in groups.flat):
-        groups = groups.astype(float)
-    if groups.dtype.kind != "f" or not np.all(np.isfinite(groups) & (groups >= 0)):
-        return
-    if np.any(groups % 1):
-        warn(
-            "groups looks like weights, because it holds fractions. It does not weight the rows,"
-            f" and only keeps rows with the same label in the same fold. {_THIRD_ARGUMENT} If these"
-            " are labels, pass them as integers or text."
-        )

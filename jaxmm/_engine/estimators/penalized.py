@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmm._core.arrays import pick
+from jaxmm._core.losses import SLoss
 from jaxmm._core.shapes import Flag
 from jaxmm._engine.estimators.s_ridge import initial_s_ridge
 from jaxmm._engine.estimators.setup import Setup
 from jaxmm._engine.polish.exact import Signs
-from jaxmm._engine.polish.finish import polish, to_lowest
+from jaxmm._engine.polish.finish import Vouched, polish, to_lowest
+from jaxmm._engine.problem.constants import SHARED
 from jaxmm._engine.problem.flags import flag
 from jaxmm._engine.problem.minimum import Minimum
 from jaxmm._engine.problem.objective import Objective
@@ -105,13 +107,17 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
     coefs = jnp.where(signs.vanished, closest, chosen.coefs[0, 0])
     penalty, lam = task.full_penalty, pick(found.lams, index)
     objective = Objective(whole.problem, task.loss, found.scale, penalty, lam)
-    held_out = held_out_residuals(whole, chosen, settings)
-    if fixed:
-        minimum = polish(objective, coefs, controls, signs, automatic.absorbed, held_out)
-    else:  # Its scale follows the residuals, so it is never flat, and would fall without some rows.
-        minimum = polish(objective, coefs, controls, signs)
+    held_out, vouched = held_out_residuals(whole, chosen, settings), None
+    # A trimmed loss keeps its share of the rows anyway, and a given λ fixes an S objective.
+    if fixed or (isinstance(task.loss, SLoss) and path is not None):
+        limit = SHARED.rejection * (found.scale if fixed else found.least_scale)
+        vouched = Vouched(whole.problem.rows & (jnp.abs(held_out) <= limit), limit)
+    # Without some rows any other loss would lower its scale, and give up good ones too.
+    absorbed = automatic.absorbed if fixed else None
+    minimum = polish(objective, coefs, controls, signs, absorbed, vouched)
     if settings.lowest:
         others = automatic.lanes.coefs.reshape(-1, len(coefs))
+        objective = objective._replace(loss=minimum.loss)
         minimum = to_lowest(minimum, objective, task.basis, controls, others, signs.free_lam)
 
     doubts = flag(Doubt.LAM_AT_EDGE, at_edge) | flag(Doubt.RIVAL_FIT, outcome.contested)

@@ -7,7 +7,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmm._core.arrays import either, indicator, totals
-from jaxmm._core.shapes import ByRow, Coefs, Flag, Integer, RowMask, Scalar
+from jaxmm._core.losses import Loss, SLoss
+from jaxmm._core.shapes import Coefs, Flag, Integer, RowMask, Scalar
 from jaxmm._engine.polish import exact, newton
 from jaxmm._engine.polish.exact import Signs
 from jaxmm._engine.polish.exploration import lowest_minimum
@@ -17,13 +18,22 @@ from jaxmm._engine.problem.flags import first_status, flag
 from jaxmm._engine.problem.minimum import Minimum
 from jaxmm._engine.problem.objective import Objective
 from jaxmm._engine.solve.ranking import keeps_rows
+from jaxmm._engine.tune.guidance import sparing_fewer
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.request import Controls
 from jaxmm._records.status import Status
 
 
+class Vouched(NamedTuple):
+    """What the folds claim for a fit."""
+
+    rows: RowMask  # those that they predict, held out,
+    limit: Scalar  # to within this
+
+
 class _Round(NamedTuple):
     start: newton.Solution
+    loss: Loss
     rows: RowMask
     stretch: Scalar  # of the scale
     is_detour: Flag  # its minimum is only the start of the next round
@@ -37,50 +47,38 @@ def polish(
     controls: Controls,
     signs: Signs = Signs(),  # noqa: B008
     absorbed: RowMask | None = None,
-    held_out: ByRow | None = None,
+    vouched: Vouched | None = None,
 ) -> Minimum:
     """The minimum that is reached from `coefs`, by way of the one without any `absorbed` rows.
 
-    Those that it rejects outright stay rejected, and the others come back.
-
-    It must keep the rows that the folds predict, by their `held_out` residuals. ADMM's coefficients
-    lag behind its fitted values, and if the noise is slight they can miss every row. A bounded loss
-    is flat there, and the penalty pulls them to 0. The way back leads by the minimum for those rows
-    alone, at a scale so large that the loss is nearly their sum of squares.
+    Those that it rejects outright stay rejected, and the others come back. If it has lost many of
+    the rows that the folds have `vouched` for, it is not their model, and is sought again.
     """
     problem, no, one = objective.problem, jnp.array(False), jnp.ones_like(objective.scale)
     coefs, is_exact = exact.decide(objective, coefs, signs)
     final = exact.objective_of(objective, coefs, is_exact)
 
     def one_round(state: _Round) -> _Round:
-        own = final._replace(
-            problem=problem.among(state.rows),
-            scale=final.scale * state.stretch,
-            lam=final.lam / state.stretch**2,  # as the loss's curvature falls
-        )
+        scale, lam = final.scale * state.stretch, final.lam / state.stretch**2
+        own = Objective(problem.among(state.rows), state.loss, scale, final.penalty, lam)
         found = newton.minimize(own, state.start.coefs, controls)
         found = found._replace(n_steps=state.start.n_steps + found.n_steps)
-        onward = _Round(found, problem.rows, one, no, state.may_recover, ~state.is_detour)
-        if held_out is None:
+        done = ~state.is_detour
+        onward = _Round(found, state.loss, problem.rows, one, no, state.may_recover, done)
+        if vouched is None:
             return onward
-        r = jnp.abs(problem.residuals(found.coefs))
-        limit = SHARED.rejection * final.scale
-        kept, owed = totals(*(indicator(problem.rows & (x <= limit), r) for x in (r, abs(held_out))))
-
-        def recover() -> _Round:
-            vouched = problem.rows & (jnp.abs(held_out) <= limit)
-            misses = jnp.abs(problem.residuals(coefs)) / final.scale
-            stretch = jnp.max(misses, where=vouched, initial=1)
-            return _Round(found._replace(coefs=coefs), vouched, stretch, ~no, no, no)
-
-        is_lost = onward.done & state.may_recover & ~keeps_rows(kept, owed)[0]
-        return lax.cond(is_lost, recover, lambda: onward)
+        within = problem.rows & (jnp.abs(problem.residuals(found.coefs)) <= vouched.limit)
+        kept, owed = totals(*(indicator(problem.counted(x), one) for x in (within, vouched.rows)))
+        is_lost = done & state.may_recover & ~keeps_rows(kept, owed)[0]
+        again = found._replace(coefs=coefs)
+        return lax.cond(is_lost, lambda: _recovery(final, again, vouched), lambda: onward)
 
     out = jnp.zeros_like(problem.rows) if absorbed is None else absorbed & ~is_exact
     start = newton.Solution(coefs, jnp.int32(0), no)
-    first = _Round(start, problem.rows & ~out, one, jnp.any(out), ~is_exact, no)
-    coefs, n_steps, converged = lax.while_loop(lambda state: ~state.done, one_round, first).start
+    first = _Round(start, final.loss, problem.rows & ~out, one, jnp.any(out), ~is_exact, no)
+    (coefs, n_steps, converged), loss, *_ = lax.while_loop(lambda x: ~x.done, one_round, first)
 
+    objective = objective._replace(loss=loss)
     r, scale = problem.residuals(coefs), objective.scale
     if not objective.loss.fixed_scale:
         scale = objective.expand(r).scale[0]
@@ -91,6 +89,25 @@ def polish(
     )
     coefs = jnp.where(constant, 0, coefs)
     return Minimum(coefs, objective.loss, final.lam, scale, status, n_steps, jnp.int32(0))
+
+
+def _recovery(objective: Objective, start: newton.Solution, vouched: Vouched) -> _Round:
+    """The round that leads back to the model of the folds.
+
+    ADMM's coefficients lag behind its fitted values, and if the noise is slight they can miss every
+    row. An MM loss is flat there, and the penalty pulls them to 0. So the vouched rows are fitted
+    first, at a scale so large that the loss is nearly their sum of squares.
+
+    An S loss is never flat, but may prefer to pass through half the rows. Its scale must then
+    answer for more of them.
+    """
+    problem, loss, no = objective.problem, objective.loss, jnp.array(False)
+    if isinstance(loss, SLoss):
+        loss = sparing_fewer(loss, problem, problem.rows & ~vouched.rows)
+        return _Round(start, loss, problem.rows, jnp.ones_like(objective.scale), no, no, no)
+    misses = jnp.abs(problem.residuals(start.coefs)) / objective.scale
+    stretch = jnp.max(misses, where=vouched.rows, initial=1)
+    return _Round(start, loss, vouched.rows, stretch, jnp.array(True), no, no)
 
 
 def to_lowest(

@@ -22,7 +22,7 @@ from jaxmm._engine.report.doubts import doubts_of_residuals
 from jaxmm._engine.report.inference import standard_errors
 from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.standardize.data import Standardized
-from jaxmm._engine.standardize.objectives import make_loss, make_penalty
+from jaxmm._engine.standardize.objectives import make_loss, make_penalty, mix
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Anchor, Estimate, Path
@@ -169,6 +169,7 @@ def _in_user_units(
         held_out_residuals=held_out,
         sample_weight=_in_rows(arguments.sample_weight, mask),
         noise=_in_rows(arguments.noise, mask),
+        l1_ratio=mix(arguments, data)[0] if model.mixed else None,
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxmm._core import scales
 from jaxmm._core.arrays import divide, indicator
 from jaxmm._core.families import Family
 from jaxmm._core.losses import Loss, MLoss, SLoss, TrimmedLoss
@@ -79,8 +80,8 @@ def make_penalty(
     else:
         lam_unit = units.y_scale ** (degree - 2) * units.noise**2
     if model.mixed:
-        assert arguments.constant is not None
-        l1, l2 = arguments.constant, (1 - arguments.constant) * units.y_scale
+        l1, l2 = mix(arguments, data)
+        l2 *= units.y_scale
         penalty = ElasticNet(
             weights * stretch * (l1 / (l1 + l2)), weights * stretch**2 * (l2 / (l1 + l2)), allowed,
             geometry, selects=True, dense=True,
@@ -90,6 +91,21 @@ def make_penalty(
         return ScaledPenalty(penalty, lam_unit / units.weight)
     h = _trimmed(arguments, data).kept(data.problem.counted(data.problem.rows))[0]
     return ScaledPenalty(penalty, lam_unit * h)  # its penalty is h λ ‖β‖₁
+
+
+def mix(arguments: Arguments, data: Standardized) -> tuple[Scalar, Scalar]:
+    """The shares of ‖β‖₁ and ‖β‖₂² in an elastic net's penalty, in the user's units.
+
+    The two terms have different units. Unless λ is given, `l1_ratio` is therefore their mix for
+    a y of spread 1 and a typical column of spread 1.
+    """
+    assert arguments.constant is not None
+    l1, l2 = arguments.constant, 1 - arguments.constant
+    if arguments.lam is not None:
+        return l1, l2
+    stretch = lax.stop_gradient(data.column_scales) / data.units.x_scales
+    l1 *= data.units.y_scale * jnp.exp(scales.mean(jnp.log(stretch), data.live[1:])[0])
+    return l1 / (l1 + l2), l2 / (l1 + l2)
 
 
 def _trimmed(arguments: Arguments, data: Standardized) -> TrimmedLoss:

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 from jaxmm._core.arrays import branch, either, pick
 from jaxmm._core.losses import EFFICIENCY, GuidedLoss, Loss, MLoss, SLoss
 from jaxmm._core.penalties import Penalty, in_form_of
-from jaxmm._core.shapes import Flag, Integer
+from jaxmm._core.shapes import Flag, Integer, RowMask
 from jaxmm._engine.problem.constants import SHARED
-from jaxmm._engine.problem.task import Lanes, Task, for_all_folds
+from jaxmm._engine.problem.task import Lanes, Problem, Task, for_all_folds
 from jaxmm._engine.tune.constants import TUNING
 from jaxmm._engine.tune.passes import Search
 from jaxmm._engine.tune.rounds import Outcome, tune_twice
-from jaxmm._engine.tune.sweep import Sweep
 from jaxmm._records.request import Controls, Settings
 
 
@@ -56,8 +55,10 @@ def tune_guided(
                 jnp.where(guided & inexact & (lane > 0), first.validation.leader, lane)
             )
             controls, needed = guided_controls(controls, guided), needed | (guided & inexact)
-            if own.penalty.dense:
-                loss = either(guided, _sparing_fewer(own, first), loss)
+            if own.penalty.dense:  # which has no good minimum through half the rows
+                r = own.problem.y - pick(first.lanes.fitted[0], first.validation.leader)
+                rejected = own.problem.rows & (jnp.abs(r) > SHARED.rejection * first.scale)
+                loss = either(guided, sparing_fewer(loss, own.problem, rejected), loss)
             task = task._replace(loss=GuidedLoss(loss, guide, no))
         following = search._replace(
             task=task.idle_if(~needed), starts=starts, scale=first.scale, controls=controls,
@@ -83,11 +84,8 @@ def guided_controls(controls: Controls, guided: Flag) -> Controls:
     return branch(guided, own, controls)
 
 
-def _sparing_fewer(task: Task, guide: Sweep) -> Loss:
-    """A dense penalty has no good minimum through half the rows, so its scale answers for more."""
-    loss, problem = task.loss, task.problem
+def sparing_fewer(loss: Loss, problem: Problem, rejected: RowMask) -> Loss:
+    """An S loss whose scale answers for all rows but the `rejected` ones and a few more."""
     assert isinstance(loss, SLoss)
-    r = problem.y - pick(guide.lanes.fitted[0], guide.validation.leader)
-    rejected = problem.size(problem.rows & (jnp.abs(r) > SHARED.rejection * guide.scale))[0]
-    b = TUNING.guided_spare + rejected / jnp.maximum(problem.n_rows, 1)
+    b = TUNING.guided_spare + problem.size(rejected)[0] / jnp.maximum(problem.n_rows, 1)
     return dataclasses.replace(loss, b=jnp.minimum(loss.b, b))
