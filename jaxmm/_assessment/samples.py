@@ -16,7 +16,7 @@ from jaxmm._records.options import Options
 from jaxmm._records.status import FitWarning
 from jaxmm._results.calibration import Calibration, Result
 from jaxmm._results.errors import root_mean_square, row_weights
-from jaxmm._results.from_spectra import is_dead
+from jaxmm._results.from_spectra import dead_scans
 from jaxmm._results.predicting import has_domain
 from jaxmm._results.summary import one_line
 
@@ -179,8 +179,7 @@ def _predict(
 def _is_dead(result: Result, cells: np.ndarray) -> np.ndarray:
     if not isinstance(result, Calibration):
         return np.zeros(len(cells), bool)
-    with np.errstate(invalid="ignore"):  # a masked row may hold anything
-        return is_dead(np, result.least_spread, cells)
+    return dead_scans(result, cells)
 
 
 def _check_is_fitted_data(samples: Samples, result: Result, dead: np.ndarray) -> None:

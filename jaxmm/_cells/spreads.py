@@ -38,6 +38,16 @@ class Features(NamedTuple):
     sizes: Array  # (p,), their median deviation
 
 
+def are_features(counts: Array, found: Array, columns: Array) -> Array:
+    """Whether a column's `counts` are too many for chance, at the rate `found` in the others."""
+    columns = jnp.maximum(columns, 2)
+    expected = jnp.maximum((jnp.sum(found) - found) / (columns - 1), _LEAST_EXPECTED)
+    k = jnp.maximum(counts, expected)
+    # Minus the logarithm of Poisson's probability, by Stirling's formula.
+    rarity = k * jnp.log(k / expected) - k + expected + jnp.log(2 * math.pi * k) / 2
+    return (counts >= _FEWEST_ALIKE) & (rarity > jnp.log(columns / _CHANCE))
+
+
 def allowing_features(
     spreads: Array, seen: Features, deviations: Array, X: Array, far: Array
 ) -> tuple[Array, Features]:
@@ -46,21 +56,13 @@ def allowing_features(
     `far` cells that all hold one value in X are a code such as -9999, and no feature.
     """
     found = count(far, 0)[0].astype(spreads.dtype)
-    columns = jnp.maximum(jnp.sum(spreads > 0).astype(spreads.dtype), 2)
-    expected = jnp.maximum((jnp.sum(found) - found) / (columns - 1), _LEAST_EXPECTED)
-
-    def are_too_many(counts: Array) -> Array:
-        k = jnp.maximum(counts, expected)
-        # Minus the logarithm of Poisson's probability, by Stirling's formula.
-        rarity = k * jnp.log(k / expected) - k + expected + jnp.log(2 * math.pi * k) / 2
-        return (counts >= _FEWEST_ALIKE) & (rarity > jnp.log(columns / _CHANCE))
-
+    columns = jnp.sum(spreads > 0).astype(spreads.dtype)
     vary = jnp.min(jnp.where(far, X, jnp.inf), axis=0) < jnp.max(
         jnp.where(far, X, -jnp.inf), axis=0
     )
-    is_new = are_too_many(found) & vary
+    is_new = are_features(found, found, columns) & vary
     counts = jnp.maximum(seen.counts, jnp.where(is_new, found, 0))
     sizes = jnp.maximum(seen.sizes, jnp.where(is_new, median(jnp.abs(deviations), far, 0)[0], 0))
     # An earlier count may no longer be too many, now that the other columns' spikes show too.
-    widened = jnp.where(are_too_many(counts), jnp.maximum(spreads, sizes), spreads)
+    widened = jnp.where(are_features(counts, found, columns), jnp.maximum(spreads, sizes), spreads)
     return widened, Features(counts, sizes)

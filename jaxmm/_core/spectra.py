@@ -11,22 +11,33 @@ import jax
 import numpy as np
 
 
-def deviations(xp: Any, X: Any) -> tuple[Any, Any]:
-    """Each spectrum less its mean, and its standard deviation, whose axis is kept."""
+def deviations(xp: Any, X: Any, used: Any = None) -> tuple[Any, Any]:
+    """Each spectrum less its mean, and its standard deviation, whose axis is kept.
+
+    With `used` (p,), both are those of the columns that it marks, and the others become 0.
+    """
+
+    def inside(x: Any) -> Any:
+        return x if used is None else xp.where(xp.broadcast_to(used, x.shape), x, 0)
+
+    def mean(x: Any) -> Any:
+        p = X.shape[-1] if used is None else xp.maximum(xp.sum(used.astype(X.dtype)), 1)
+        return xp.sum(x, axis=-1, keepdims=True) / p
+
     # Taking off a cell first is exact, so a flat spectrum becomes 0 and not rounding error.
-    X = X - X[..., :1]
-    X = X - xp.mean(X, axis=-1, keepdims=True)
+    X = inside(X - (X[..., :1] if used is None else xp.take(X, xp.argmax(used)[None], axis=-1)))
+    X = inside(X - mean(X))
     size = xp.max(abs(X), axis=-1, keepdims=True)
     size = xp.where(size == 0, 1, size)  # which keeps the squares in range
-    return X, size * xp.sqrt(xp.mean(xp.square(X / size), axis=-1, keepdims=True))
+    return X, size * xp.sqrt(mean(xp.square(X / size)))
 
 
-def snv(xp: Any, X: Any) -> Any:
+def snv(xp: Any, X: Any, used: Any = None) -> Any:
     """The standard normal variate (x − mean x) / sd x, of Barnes, Dhanoa and Lister (1989).
 
     A flat spectrum becomes 0.
     """
-    X, spread = deviations(xp, X)
+    X, spread = deviations(xp, X, used)
     return X / xp.where(spread == 0, 1, spread)
 
 
@@ -50,6 +61,25 @@ def savitzky_golay(xp: Any, X: Any, window: int, degree: int, derivative: int) -
     inner = inner.reshape(*batch, p // window * window)[..., : p - 2 * half]
     filtered = xp.concatenate([first, inner, last], axis=-1)
     return filtered if derivative else filtered + level
+
+
+def savitzky_golay_in_runs(
+    xp: Any, X: Any, first: Any, last: Any, window: int, degree: int, derivative: int
+) -> Any:
+    """The same for X (m, p), with no window reaching beyond the `first` and `last` (p,) of its run.
+
+    Near an end, Taylor's formula gives the polynomial of the last window that fits, from its
+    derivatives in the middle. A run that is shorter than the window gets values without meaning.
+    """
+    places, half = xp.arange(X.shape[1], dtype=first.dtype), window // 2
+    middles = xp.maximum(xp.minimum(places, last - half), first + half)
+    middles = xp.minimum(middles, X.shape[1] - 1)
+    offsets = (places - middles).astype(X.dtype)[None]
+    return sum(
+        xp.take(savitzky_golay(xp, X, window, degree, derivative + k), middles, axis=1)
+        * (offsets**k / math.factorial(k))
+        for k in range(degree - derivative + 1)
+    )
 
 
 def savitzky_golay_transposed(

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import scales
-from jaxmm._core.arrays import dot, saturate
+from jaxmm._core.arrays import dot, either, saturate
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._engine import driver
 from jaxmm._engine.report.derivatives import refuse_derivative
 from jaxmm._ensemble import dense, sparse
+from jaxmm._ensemble.censoring import find_pile, no_pile
+from jaxmm._ensemble.columns import screen_columns
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import (
     FAR,
@@ -26,7 +28,7 @@ from jaxmm._ensemble.members import (
 )
 from jaxmm._ensemble.minority import readmit
 from jaxmm._ensemble.report import report
-from jaxmm._ensemble.screening import pretreat, screen
+from jaxmm._ensemble.screening import pretreat, screen_rows, stretches
 from jaxmm._ensemble.shares import find_shares
 from jaxmm._ensemble.trust import weigh_rows
 from jaxmm._records.ensemble import Ensemble, Plan
@@ -42,9 +44,10 @@ class State(NamedTuple):
 
 
 def begin(plan: Plan, arguments: Arguments, _: None) -> State:
-    """Pretreat, and fit an MM-Lasso to the first pretreatment. It deals the folds, too."""
-    rows, least_spread = screen(arguments)
-    treated = [pretreat(pretreatment, arguments.X) for pretreatment in plan.pretreatments]
+    """Screen, pretreat, and fit an MM-Lasso to the first pretreatment. It deals the folds, too."""
+    channels, X, spikes = screen_columns(plan, arguments)
+    rows, spreads, least_spread = screen_rows(arguments._replace(X=X), channels)
+    treated = [pretreat(pretreatment, channels, X) for pretreatment in plan.pretreatments]
     pilot, data, folds = driver.work(plan.settings, arguments._replace(X=treated[0], mask=rows))
     assert folds is not None
     fault = jnp.where(pilot.status >= int(Status.NONFINITE_DATA), pilot.status, 0)
@@ -52,21 +55,36 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> State:
     values, origins = jax.tree.map(lambda *xs: jnp.stack(xs), *treated)
     means = scales.mean(values.swapaxes(1, 2), usable[None, None]).swapaxes(1, 2)
     means = means.at[0, 0].set(data.units.x_centres)  # from which the domain is measured
+    spectra = jnp.where(arguments.mask[None, :, None], saturate(values - means), 0)
+    factors = stretches(channels, spectra, usable)
     samples = Samples(
-        spectra=jnp.where(arguments.mask[None, :, None], saturate(values - means), 0),
+        spectra=saturate(spectra * factors[:, None]),
+        stretches=factors,
         centres=jnp.concatenate([origins, means], axis=1),
         y=jnp.where(usable, jnp.clip(data.problem.y, -FAR, FAR), 0),
         usable=usable,
         folds=folds[:, 0] & usable[None],
+        channels=channels,
+        spikes=jnp.sum(spikes, axis=1, dtype=jnp.int32),
+        spreads=spreads,
         least_spread=least_spread,
         first=data,
         fault=fault,
+        pile=no_pile(data.problem.y),
     )
     member = sparse.as_member(pilot, jnp.int32(0), means[0, 0], samples)
+    member = member._replace(
+        coef=member.coef / factors[0], column_scales=member.column_scales * factors[0]
+    )
     # An exact fit may only have found that most of y is one value, so it rejects no row yet.
     errors = jnp.where(pilot.status == int(Status.EXACT_FIT), 0, member.errors)
     trust = weigh_rows(errors, member.inflation, samples, arguments.controls)
     trust = readmit(trust, errors, samples, arguments.controls)
+    is_piled, pile, errors = find_pile(samples, trust, arguments.y.values)
+    samples = samples._replace(pile=pile)
+    trust = either(
+        is_piled, weigh_rows(errors, member.inflation, samples, arguments.controls), trust
+    )
     count = len(roster(plan).names)
     members = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), member)
     status = jnp.full(count, UNFITTED, jnp.int32).at[0].set(member.status)

@@ -11,6 +11,7 @@ from jaxmm._core.arrays import counted, pick
 from jaxmm._core.shapes import ByRow, Integer, RowMask, Scalar
 from jaxmm._engine.standardize.data import Standardized
 from jaxmm._ensemble.constants import STACKING
+from jaxmm._records.channels import Channels
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.status import Status
 
@@ -61,17 +62,30 @@ def inflations(plan: Plan, members: Members) -> Float[Array, "members n"]:
     return jnp.where(is_lasso[:, None], pick(plain, members.choice), members.inflation)
 
 
+class Pile(NamedTuple):
+    """Rows whose response is a limit of detection. Each pair has an infinite end, or two."""
+
+    rows: RowMask
+    readings: Float[Array, "2"]  # the range that the reference method reports, less y's origin
+    measured: Float[Array, "2"]  # that of the other rows' standardised y
+
+
 class Samples(NamedTuple):
     """The data, as all members see it."""
 
-    spectra: Float[Array, "pretreatments n p"]  # less their centres
+    spectra: Float[Array, "pretreatments n p"]  # arranged, less their centres, and stretched
+    stretches: Float[Array, "pretreatments p"]
     centres: Float[Array, "pretreatments 3 p"]  # as sums of three terms
     y: ByRow  # standardised
     usable: RowMask  # neither masked, nor dead, nor absurd
     folds: Bool[Array, "folds n"]  # what each trains on; fold 0 holds out nothing
+    channels: Channels
+    spikes: Int[Array, "n"]  # the number of cells that were repaired
+    spreads: ByRow  # each scan's standard deviation
     least_spread: Scalar  # of a live scan; 0 if the rows are not spectra
     first: Standardized  # the first pretreatment, as its MM-Lasso saw it
     fault: Integer
+    pile: Pile  # its rows are predicted, but not fitted
 
     @property
     def held_out(self) -> Bool[Array, "folds n"]:
@@ -79,8 +93,10 @@ class Samples(NamedTuple):
 
     @property
     def counts(self) -> ByRow:
-        """The user's weights, or 1, and 0 in the rows that are not usable."""
-        return counted(self.usable, self.first.problem.counts).astype(self.y.dtype)
+        """The user's weights, or 1, and 0 in the rows that are not usable or are piled up."""
+        return counted(self.usable & ~self.pile.rows, self.first.problem.counts).astype(
+            self.y.dtype
+        )
 
 
 class Trust(NamedTuple):

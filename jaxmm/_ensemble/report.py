@@ -1,5 +1,7 @@
 """From the members to a calibration in the user's units."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,16 +15,16 @@ from jaxmm._engine.report.domain import measure_domain
 from jaxmm._engine.report.estimate import void_if_faulty
 from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.select.doubts import is_weak
-from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import FAR, Members, Samples, Trust, inflations, roster
-from jaxmm._ensemble.shares import find_shares
-from jaxmm._ensemble.trust import expected_errors, relative
+from jaxmm._ensemble.shares import find_shares, vouched_for
+from jaxmm._ensemble.trust import expected_errors, is_wild, relative, remoteness
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble, Plan, member_fits
 from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._records.request import Arguments, Controls, Settings
 from jaxmm._records.status import Status
 
+_BY_COLUMN = "low", "high", "per_unit", "axes"  # of a domain
 _MOST_EXCUSED = 2.0  # times the usual error, by a row's leverage, before it is flagged
 
 
@@ -33,21 +35,28 @@ def report(
     members: Members,
     trust: Trust,
 ) -> Ensemble:
-    by_fold = find_shares(members, samples, trust)
+    chosen = members.choice[None] == jnp.arange(len(samples.spectra), dtype=jnp.int32)[:, None]
+    products = jnp.einsum("knp,mp->kmn", samples.spectra, members.coef, precision="highest")
+    fitted = jnp.sum(jnp.where(chosen[..., None], products, 0), axis=0)
+    by_fold = find_shares(vouched_for(members, fitted, samples, trust), samples, trust)
     shares, unit = by_fold[0], samples.first.units.y_scale
     # A row is predicted with the shares that the other folds chose, so that they flatter nothing.
     errors = jnp.sum(jnp.where(samples.held_out, dot(by_fold, members.errors), 0), axis=0)
     inflation = inflations(plan, members)
     good = _good_rows(errors, dot(shares, inflation), samples, arguments.controls)
-    fits = _as_fits(members, good, arguments, samples)
+    fits = _as_fits(members, fitted, good, arguments, samples)
     residuals = _finite(dot(shares, fits.residuals))
+    held_out = _in_units_of_y(errors, residuals, samples)
+    residuals, held_out = (_as_read(x, arguments, samples) for x in (residuals, held_out))
     scale = _rms(errors, good, samples)
     # SNV may have tamed a spectrum that is wild in the first pretreatment, where the domain lies.
-    ordinary = good & (relative(inflation[0], samples) < STACKING.wild)
+    ordinary = good & ~is_wild(errors, relative(inflation[0], samples), samples)
+    domain = measure_domain(samples.first, ordinary, samples.centres[0])
+    restored = functools.partial(samples.channels.restored, jnp)
     result = Ensemble(
         scale=scale * unit,
         residuals=residuals,
-        held_out_residuals=_in_units_of_y(errors, residuals, samples),
+        held_out_residuals=held_out,
         weights=trust.weights,
         outliers=arguments.mask & ~good,
         mask=arguments.mask,
@@ -56,12 +65,17 @@ def report(
         sample_weight=None
         if arguments.sample_weight is None
         else jnp.where(arguments.mask, arguments.sample_weight, 0),
-        importance=_importance(members, shares, good, samples),
+        importance=restored(_importance(members, shares, good, samples)),
         shares=shares,
         choices=members.choice,
         fits=fits,
-        domain=measure_domain(samples.first, ordinary, samples.centres[0]),
-        least_spread=samples.least_spread,
+        domain=domain._replace(**{x: restored(getattr(domain, x)) for x in _BY_COLUMN}),
+        # Once a blank has been borne out, a flat scan is no longer taken for dead.
+        least_spread=jnp.min(samples.spreads / 2, where=good, initial=samples.least_spread),
+        channels=samples.channels,
+        spikes=samples.spikes,
+        censored=samples.pile.rows,
+        readings=samples.pile.readings,
         pretreatments=plan.pretreatments,
         estimators=roster(plan).names,
     )
@@ -69,10 +83,20 @@ def report(
 
 
 def _good_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> RowMask:
-    inflation = relative(inflation, samples)
-    excused = jnp.minimum(inflation, _MOST_EXCUSED)
+    inflation, (low, high) = relative(inflation, samples), samples.pile.measured
+    excused = jnp.minimum(inflation, _MOST_EXCUSED * remoteness(errors, samples))
     limit = controls.outlier_cutoff * excused * expected_errors(errors, excused, samples, controls)
-    return samples.usable & (jnp.abs(errors) <= limit) & (inflation < STACKING.wild)
+    # A piled row errs only by as much as it is predicted to lie amid the measured ones.
+    predicted = samples.y - errors
+    amid = jnp.maximum(jnp.minimum(predicted - low, high - predicted), 0)
+    sizes = jnp.where(samples.pile.rows, amid, jnp.abs(errors))
+    return samples.usable & (sizes <= limit) & ~is_wild(errors, inflation, samples)
+
+
+def _as_read(residuals: ByRow, arguments: Arguments, samples: Samples) -> ByRow:
+    """From predictions that, like the reference method, do not go beyond a limit of detection."""
+    y, (low, high) = arguments.y.values, samples.pile.readings
+    return jnp.where(arguments.mask, jnp.clip(residuals, y - high, y - low), 0)
 
 
 def _rms(errors: Array, good: RowMask, samples: Samples) -> Array:
@@ -90,16 +114,18 @@ def _in_units_of_y(errors: Array, residuals: Array, samples: Samples) -> Array:
     return jnp.where(own, errors * samples.first.units.y_scale, residuals)
 
 
-def _as_fits(members: Members, good: RowMask, arguments: Arguments, samples: Samples) -> Estimate:
+def _as_fits(
+    members: Members, fitted: Array, good: RowMask, arguments: Arguments, samples: Samples
+) -> Estimate:
     units, y, mask = samples.first.units, arguments.y, arguments.mask
-    chosen = members.choice[None] == jnp.arange(len(samples.spectra), dtype=jnp.int32)[:, None]
-    coefs = members.coef * units.y_scale
-    products = jnp.einsum("knp,mp->kmn", samples.spectra, coefs, precision="highest")
-    fitted = jnp.sum(jnp.where(chosen[..., None], products, 0), axis=0)
 
     def as_fit(member: Members, coef: Array, fitted: ByRow) -> Estimate:
-        centre, level = pick(samples.centres, member.choice), member.level * units.y_scale
-        level += units.y_centre
+        centre, stretch = (pick(x, member.choice) for x in (samples.centres, samples.stretches))
+        coef, scales, centre = (
+            samples.channels.restored(jnp, x)
+            for x in (coef * stretch, member.column_scales / stretch, centre)
+        )
+        level = member.level * units.y_scale + units.y_centre
         shift = dot(coef, centre[0]) + dot(coef, centre[1] + centre[2])
         intercept = (y.origin[0] - shift) + (y.origin[1] + level)
         residuals = jnp.where(mask, _finite(y.values - level - fitted), 0)
@@ -115,13 +141,13 @@ def _as_fits(members: Members, good: RowMask, arguments: Arguments, samples: Sam
             status=member.status,
             n_iter=member.n_iter,
             path=Path(member.lam[None], coef[None], intercept[None], None, None),
-            column_scales=member.column_scales,
+            column_scales=scales,
             anchor=Anchor(centre, jnp.append(y.origin, level)),
             doubts=jnp.int32(0),
             held_out_residuals=_in_units_of_y(member.errors, residuals, samples),
         )
 
-    return jax.vmap(as_fit)(members, coefs, fitted)
+    return jax.vmap(as_fit)(members, members.coef * units.y_scale, fitted * units.y_scale)
 
 
 def _importance(members: Members, shares: Array, good: RowMask, samples: Samples) -> Array:

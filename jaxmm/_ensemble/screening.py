@@ -4,56 +4,87 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxmm._core import spectra
-from jaxmm._core.arrays import divide, epsilon
-from jaxmm._core.quantiles import low_median
+from jaxmm._core import scales, spectra
+from jaxmm._core.arrays import divide, epsilon, indicator, total
+from jaxmm._core.quantiles import count, low_median, reaching
 from jaxmm._core.shapes import Cells, RowMask, Scalar
 from jaxmm._engine.standardize.constants import READING
-from jaxmm._ensemble.constants import STACKING
+from jaxmm._ensemble.constants import SCREENING
+from jaxmm._ensemble.roles import are_smooth
 from jaxmm._records.centred import Centred
+from jaxmm._records.channels import (
+    Channels,
+    Role,
+    kept_columns,
+    only_channels,
+    treat,
+    treated_columns,
+)
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Arguments
 
 _FEWEST_CHANNELS = 8  # with fewer, a table's row may be flat or smooth by chance
 
 
-def pretreat(pretreatment: Pretreatment, X: Centred) -> Centred:
+def pretreat(pretreatment: Pretreatment, channels: Channels, X: Centred) -> Centred:
+    """What the members of `pretreatment` see of the arranged X."""
+    kept = kept_columns(channels, pretreatment)[None]
     if pretreatment == Pretreatment():
-        return X
-    shapes, level = _without_level(X)
+        return Centred(*(jnp.where(kept, x, 0) for x in X))
+    shapes, level = _without_level(channels, X)
     keeps_level = not (pretreatment.snv or pretreatment.derivative)
-    origin = jnp.zeros_like(X.origin).at[0].set(level if keeps_level else 0)
-    return Centred(pretreatment.apply(shapes), origin)
+    level = jnp.where(treated_columns(channels, pretreatment) & keeps_level, level, 0)
+    own = treat(jnp, channels, pretreatment, shapes), jnp.stack([level, 0 * level])
+    return Centred(*(jnp.where(kept, *pair) for pair in zip(X, own, strict=True)))
 
 
-def screen(arguments: Arguments) -> tuple[RowMask, Scalar]:
-    """The rows that are neither dead nor absurd, and the least spread of a live scan.
+def stretches(channels: Channels, centred: Array, rows: RowMask) -> Float[Array, "pretreatments p"]:
+    """Factors that give the covariates together the variance of the channels together.
 
+    A ridge would otherwise see little but a covariate in a large unit, or nothing of it.
+    """
+    sizes = scales.mean(jnp.abs(centred).swapaxes(1, 2), rows[None, None])[..., 0]
+    is_covariate = (channels.roles == int(Role.COVARIATE))[None]
+    own = jnp.where((channels.roles == int(Role.CHANNEL))[None], sizes, 0)
+    largest = jnp.max(own, axis=1, keepdims=True)
+    share = divide(total(divide(own, largest) ** 2), total(indicator(is_covariate, sizes)))
+    factors = divide(largest * jnp.sqrt(share), sizes)
+    return jnp.where(is_covariate & (factors > 0), factors, 1)
+
+
+def screen_rows(arguments: Arguments, channels: Channels) -> tuple[RowMask, Array, Scalar]:
+    """The rows that are neither dead nor absurd, their spreads, and the least of a live scan.
+
+    A flat scan is a blank, and not dead, if its y is near 0 or beyond that of every other row.
     A row with a NaN passes, so that it is reported as a fault.
     """
-    X, rows = arguments.X, arguments.mask
-    sizes = jnp.max(jnp.abs(X.values), axis=1)
+    X, rows, is_channel = arguments.X, arguments.mask, channels.roles == int(Role.CHANNEL)
+    sizes = jnp.max(jnp.abs(pretreat(Pretreatment(), channels, X).values), axis=1)
     # Nearer cells may be peaks, which the MM-Lasso tells from sentinels.
     cutoff = READING.absurd * arguments.controls.sentinel_cutoff
     limit = cutoff * low_median(sizes, rows & (sizes > 0))
     rows &= ~((sizes > limit) & jnp.isfinite(sizes))
+    shapes = _without_level(channels, X)[0]
+    spreads = spectra.deviations(jnp, shapes, is_channel)[1][:, 0]
     if X.values.shape[1] < _FEWEST_CHANNELS:
-        return rows, jnp.zeros((), sizes.dtype)
-    shapes, spreads = spectra.deviations(jnp, _without_level(X)[0])
-    # Sizes and not squares, so that a noisy stretch does not hide the smooth rest.
-    roughness = divide(*(jnp.mean(jnp.abs(x), axis=1) for x in (jnp.diff(shapes, axis=1), shapes)))
-    spreads = spreads[:, 0]
-    is_smooth = low_median(roughness, rows & (spreads > 0)) < STACKING.smooth
-    least = jnp.where(is_smooth, STACKING.flat * low_median(spreads, rows), 0)[0]
-    return rows & ~(spreads < least), least
+        return rows, spreads, jnp.zeros((), sizes.dtype)
+    least = SCREENING.flat * low_median(spreads, rows)[0]
+    least = jnp.where(are_smooth(shapes, rows, is_channel), least, 0)
+    live, y = rows & ~(spreads < least), arguments.y.values
+    amounts = jnp.abs(y + jnp.sum(arguments.y.origin))
+    usual = reaching(amounts, live, 0.75 * count(live).astype(y.dtype))
+    low, high = jnp.min(y, where=live, initial=jnp.inf), jnp.max(y, where=live, initial=-jnp.inf)
+    is_blank = (amounts <= SCREENING.blank * usual) | (y < low) | (y > high)
+    return live | (rows & is_blank), spreads, least
 
 
-def _without_level(X: Centred) -> tuple[Cells, Float[Array, ""]]:
-    """X less one number, so that a large offset costs the shapes no digits."""
-    level = X.origin[0, 0]
-    centre = ((X.origin[0] - level) + X.origin[1])[None]
-    shapes = X.values + centre
+def _without_level(channels: Channels, X: Centred) -> tuple[Cells, Float[Array, ""]]:
+    """The channels less one number, so that a large offset costs the shapes no digits."""
+    values, origin = (only_channels(jnp, channels, x) for x in X)
+    level = origin[0, 0]
+    centre = ((origin[0] - level) + origin[1])[None]
+    shapes = values + centre
     # A flat scan comes back from the centring as rounding error, which SNV would blow up.
-    rounding = 4 * epsilon(shapes) * jnp.max(jnp.abs(X.values) + jnp.abs(centre), axis=1)
+    rounding = 4 * epsilon(shapes) * jnp.max(jnp.abs(values) + jnp.abs(centre), axis=1)
     is_flat = jnp.max(jnp.abs(shapes - shapes[:, :1]), axis=1) < rounding
     return jnp.where(is_flat[:, None], shapes[:, :1], shapes), level

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxmm._core import scales
 from jaxmm._core.arrays import epsilon, total
 from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.members import Members, Samples, Trust
+from jaxmm._ensemble.members import UNFITTED, Members, Samples, Trust
 from jaxmm._records.status import Status
 
 _STEPS = 500
@@ -27,9 +28,20 @@ def find_shares(members: Members, samples: Samples, trust: Trust) -> Float[Array
     ridge = jnp.maximum(STACKING.prior_rows / jnp.maximum(total(votes), 1), _LEAST_RIDGE)
     merits = jnp.where(members.status[None] < int(Status.NONFINITE_DATA), 1 / sizes, 0)
     merits /= jnp.max(merits, axis=1, keepdims=True)
+    merits = jnp.where(STACKING.outclassed * merits > 1, merits, 0)
     shares = merits * _least_squares(gram / sizes[:, None] / sizes[..., None], ridge, merits)
     shares = jnp.where(shares >= _LEAST_SHARE * jnp.max(shares, axis=1, keepdims=True), shares, 0)
     return shares / total(shares)
+
+
+def vouched_for(members: Members, fitted: Array, samples: Samples, trust: Trust) -> Members:
+    """Take out any member whose `fitted` values (members, n) show it to be no kin of its folds."""
+    residuals = samples.y[None] - members.level[:, None] - fitted
+    own, held_out = (
+        scales.mean(jnp.abs(x), trust.votes[None])[:, 0] for x in (residuals, members.errors)
+    )
+    agrees = own <= STACKING.disowned * held_out + samples.first.problem.floor
+    return members._replace(status=jnp.where(agrees | ~jnp.any(agrees), members.status, UNFITTED))
 
 
 def _least_squares(gram: Array, ridge: Array, target: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxmm._engine import driver
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import FAR, Members, Samples, Trust, roster
 from jaxmm._records.centred import Centred
+from jaxmm._records.channels import Role
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.request import Arguments
@@ -23,7 +24,7 @@ def fit_lassos(
     names, ridges, lassos = roster(plan)
     losses = dot(jnp.square(members.errors[ridges]), trust.votes).reshape(-1, 2)
     ranking = jnp.argsort(jnp.min(losses[1:], axis=1)).astype(jnp.int32)
-    channels = _thinned(plan, samples.spectra.shape[-1])
+    channels = _thinned(plan, samples.channels.roles)
     kept = samples.usable & (trust.weights > 0.5)
     labels = lax.argmin(samples.folds[1:].astype(jnp.int32), 0, jnp.int32)
     assert arguments.c1 is not None
@@ -68,10 +69,13 @@ def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples
     )
 
 
-def _thinned(plan: Plan, p: int) -> np.ndarray:
-    """Evenly spaced channels, which are the same ones if the axis is reversed."""
-    window = min(pretreatment.window or 1 for pretreatment in plan.pretreatments[1:])
+def _thinned(plan: Plan, roles: Array) -> Array:
+    """Evenly spaced channels, which are the same ones if the axis is reversed, and any covariates."""
+    p, window = len(roles), min(x.window or 1 for x in plan.pretreatments[1:])
     stride = max(window // STACKING.channels_per_window, 1)
     half = np.round(np.linspace(0, p - 1, (p - 1) // stride + 1)).astype(np.int32)
     half = half[2 * half < p]
-    return np.union1d(half, p - 1 - half)
+    spaced = np.isin(np.arange(p), [half, p - 1 - half])
+    wanted = spaced & (roles == int(Role.CHANNEL))
+    ranks = jnp.where(roles == int(Role.COVARIATE), 0, 2 - wanted.astype(jnp.int32))
+    return jnp.sort(jnp.argsort(ranks, stable=True)[: spaced.sum()])

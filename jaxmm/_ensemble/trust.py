@@ -7,7 +7,7 @@ from jaxtyping import Float
 from jaxmm._core import rho, scales
 from jaxmm._core.arrays import divide, total
 from jaxmm._core.quantiles import count, kth_smallest, low_median
-from jaxmm._core.shapes import ByRow
+from jaxmm._core.shapes import ByRow, RowMask
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import Samples, Trust
 from jaxmm._records.request import Controls
@@ -22,12 +22,26 @@ def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Cont
     inflation = relative(inflation, samples)
     expected = expected_errors(errors, inflation, samples, controls)
     excess = jnp.maximum(jnp.abs(errors) / inflation / expected - STACKING.trusted, 0)
-    weights = jnp.where(samples.usable, rho.weight(excess, STACKING.rejected - STACKING.trusted), 0)
+    weights = rho.weight(excess, STACKING.rejected - STACKING.trusted)
+    weights = jnp.where(samples.counts > 0, weights, 0)
     # But one such sample must not decide which members are best.
     bounded = bounding(errors, STACKING.longest_error * expected)
-    return Trust(
-        weights, jnp.where(inflation < STACKING.wild, weights * bounded, 0) * samples.counts
-    )
+    votes = jnp.where(is_wild(errors, inflation, samples), 0, weights * bounded)
+    return Trust(weights, votes * samples.counts)
+
+
+def is_wild(errors: ByRow, inflation: ByRow, samples: Samples) -> RowMask:
+    """The top of a dilution series lies far out too, but its y and its prediction say why."""
+    return inflation >= STACKING.wild * remoteness(errors, samples)
+
+
+def remoteness(errors: ByRow, samples: Samples) -> ByRow:
+    """At least 1: how many times farther out than is usual both y and its prediction lie."""
+    return jnp.maximum(_reach(errors, samples.y) / STACKING.usual_reach, 1)
+
+
+def _reach(errors: ByRow, y: ByRow) -> ByRow:
+    return jnp.where(y * (y - errors) > 0, jnp.minimum(jnp.abs(y), jnp.abs(y - errors)), 0)
 
 
 def bounding(errors: ByRow, limit: Array) -> ByRow:
@@ -54,11 +68,11 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     both respects exceed s by more than a standard error.
     """
     y, counts, sizes = samples.y, samples.counts, jnp.abs(errors) / inflation
-    scale = jnp.maximum(
-        scales.m_scale(sizes, counts, *controls.m_scale), samples.first.problem.floor
-    )
-    product = jnp.maximum(y * (y - errors), 0)
-    reach = jnp.where(product > 0, jnp.minimum(jnp.abs(y), jnp.abs(y - errors)), 0)
+    n = count(counts > 0).astype(y.dtype)
+    scale = scales.m_scale(sizes, counts, *controls.m_scale)
+    scale *= n / jnp.maximum(n - STACKING.scale_freedom, 1)
+    scale = jnp.maximum(scale, samples.first.problem.floor)
+    product, reach = jnp.maximum(y * (y - errors), 0), _reach(errors, y)
     # The farthest few count alike, or one of them could excuse every other row.
     far = few_reach(reach, samples)
     emphasis = counts * jnp.square(jnp.minimum(divide(reach, far), 1))

@@ -9,10 +9,11 @@ from jaxmm._ensemble import driver
 from jaxmm._estimators import calling
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced
+from jaxmm._inputs.axis import axis_of
 from jaxmm._inputs.checks import check_call
 from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.labels import column_names
-from jaxmm._inputs.pretreatments import check_axis, check_pretreatments
+from jaxmm._inputs.pretreatments import check_pretreatments
 from jaxmm._programs import costs, eager, notice, progress
 from jaxmm._programs.buckets import bucket
 from jaxmm._records.ensemble import Plan
@@ -45,7 +46,8 @@ def calibrate(
     minimise the squared errors of held-out rows. Rows that the members cannot predict are left out.
 
     Args:
-        X: (n, p), one raw spectrum in each row, with the channels in the order of their axis.
+        X: (n, p), one raw spectrum in each row. Labels such as 850 or "850nm" give the axis.
+            Without them, the channels must be in its order, with any covariates at either end.
         y: (n,), the reference values.
         pretreatments: the candidates. "auto" has seven, of which the first is no pretreatment,
             and None has that one alone. The first candidate starts the search for outliers, and
@@ -66,10 +68,10 @@ def calibrate(
 
     def check(X: Any, **keywords: Any) -> tuple[Plan, Arguments]:
         settings, arguments = check_call(MM_LASSO, X, **keywords)
-        plan = Plan(settings, check_pretreatments(pretreatments, arguments.X.values.shape[1]))
-        check_axis(names, plan.pretreatments)
-        return plan, arguments
+        candidates = check_pretreatments(pretreatments, arguments.X.values.shape[1])
+        return Plan(settings, candidates, axis), arguments
 
+    X, axis = axis_of(X)
     names = column_names(X)
     if isinstance(X, calling.Unfitted):
         return check(X.X, y=y, **keywords)[0]  # type: ignore[return-value]

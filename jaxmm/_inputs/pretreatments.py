@@ -3,11 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxmm._inputs.arrays import require
-from jaxmm._inputs.labels import Names, as_number
-from jaxmm._inputs.warning import warn
 from jaxmm._records import limits
 from jaxmm._records.pretreatment import Pretreatment, usual_window
 
@@ -48,27 +44,3 @@ def check_pretreatments(given: Any, p: int) -> tuple[Pretreatment, ...]:
     if isinstance(chosen := as_static(given), str):
         return automatic(p)
     return tuple(dict.fromkeys(x.for_channels(p) for x in chosen))
-
-
-def check_axis(names: Names | None, pretreatments: Sequence[Pretreatment]) -> None:
-    """Warn if the names show that the columns are not the channels of one spectrum, in order."""
-    if names is None or set(pretreatments) == {Pretreatment()}:
-        return
-    places = np.array([as_number(name) for name in names])
-    strays = np.flatnonzero(np.isnan(places))
-    if 2 * len(strays) >= len(names):
-        return
-    if len(strays):
-        warn(
-            f"Column {strays[0]} of X is named {names[strays[0]]!r}, but most columns are named"
-            " after a wavelength. A pretreatment treats every column as a channel of the spectrum."
-            " Drop the columns that are not channels, or pass pretreatments=None."
-        )
-        return
-    rising = np.diff(places) > 0
-    for j in np.flatnonzero(rising != (2 * rising.sum() > len(rising)))[:1]:
-        warn(
-            f"The wavelengths are out of order: {names[j + 1]!r} follows {names[j]!r}. Smoothing"
-            " assumes that neighbouring columns are neighbouring channels, so sort the columns by"
-            " wavelength."
-        )

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmm._estimators.calibrate import calibrate
 from jaxmm._inputs import padding
 from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._inputs.axis import read_axis
 from jaxmm._inputs.folds import CountedFolds, check_folds, check_groups
 from jaxmm._inputs.keys import key_from_seed
 from jaxmm._inputs.label_codes import label_codes
@@ -146,6 +148,8 @@ def make_job(
     if "folds" in data.shared and not call.is_ours:
         constant = fold_labels.as_constant(data.shared["folds"], data.rows_in_use())
         call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
+    if estimator is calibrate:
+        call = dataclasses.replace(call, axis=read_axis(data.feature_names))
     return Job(call, data, shared, varying, compile, frozenset(implied))
 
 

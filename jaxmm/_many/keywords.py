@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.axis import Labelled
 from jaxmm._inputs.checks import check_start
 from jaxmm._inputs.column_groups import check_column_groups
 from jaxmm._inputs.keys import as_keys, key_from_seed
 from jaxmm._inputs.pretreatments import as_static
+from jaxmm._records.channels import Axis
 from jaxmm._records.options import Options
 from jaxmm._results.calibration import Result
 
@@ -31,10 +33,11 @@ class Call:
     static: tuple[tuple[str, Any, type], ...]
     key_impl: Any  # keys travel as plain integers, which NumPy can hold
     code: str | None = None  # for a function of the user's, a digest of what it computes now
+    axis: Axis | None = None  # for `calibrate`, since X travels without its labels
 
     def __repr__(self) -> str:
         """The same in every process, unlike that of a function."""
-        return f"Call{self.name, self.static, self.key_impl, self.code}"
+        return f"Call{self.name, self.static, self.key_impl, self.code, self.axis}"
 
     @property
     def name(self) -> str:
@@ -59,6 +62,7 @@ class Call:
         return self.keywords | arrays
 
     def __call__(self, X: Any, y: Any, **arrays: Any) -> Result:
+        X = X if self.axis is None else Labelled(X, self.axis)
         fit = self.estimator(X, y, **self.with_keywords(arrays))
         if not isinstance(fit, Result):
             raise ValueError(

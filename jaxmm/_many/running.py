@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmm._inputs.pretreatments import check_axis
 from jaxmm._many import hosts, memory, planning, program
 from jaxmm._many.checkpoint import Checkpoint
 from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
@@ -18,7 +17,6 @@ from jaxmm._many.job import Arrays, Job
 from jaxmm._many.results import Results, take
 from jaxmm._programs import costs
 from jaxmm._programs.progress import progress_bar
-from jaxmm._records.ensemble import Plan
 from jaxmm._results.calibration import Result
 from jaxmm._results.fit import with_names
 
@@ -43,8 +41,6 @@ def run(
 ) -> Result:
     shared, count = job.shared(), len(job.data)
     settings = program.check(job, shared, longest := int(job.data.lengths.max()))
-    if isinstance(settings, Plan):
-        check_axis(job.data.feature_names, settings.pretreatments)
     if settings is not None and mesh.devices[0].platform == "cpu":
         lam = (job.shared_keywords | take(job.varying_keywords, 0)).get("lam")
         costs.require_room((longest, job.data.n_columns), job.data.dtype, settings, lam)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxmm._records.channels import Axis, Channels
 from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.pretreatment import Pretreatment
@@ -19,6 +20,7 @@ class Plan:
 
     settings: Settings  # of the MM-Lassos
     pretreatments: tuple[Pretreatment, ...]  # with their windows spelt out
+    axis: Axis | None = None  # if the labels say more than the order of the columns does
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +43,10 @@ class Ensemble:
     fits: Estimate
     domain: Domain
     least_spread: Array
+    channels: Channels
+    spikes: Array
+    censored: Array
+    readings: Array
     pretreatments: tuple[Pretreatment, ...] = dataclasses.field(metadata={"static": True})
     estimators: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     feature_names: tuple[str, ...] | None = dataclasses.field(

@@ -55,6 +55,15 @@ CALIBRATION = {
     "shares": ("f", "M"),
     "choices": ("i", "M"),
     "least_spread": ("f", ""),
+    # From version 4 on.
+    **{f"channels.{name}": ("i", "p") for name in ("order", "roles", "first", "last")},
+    "channels.centre": ("f", "3p"),
+    "channels.despiker.axes": ("f", "Kp"),
+    "channels.despiker.limits": ("f", "2p"),
+    "channels.despiker.ceiling": ("f", ""),
+    "spikes": ("i", "n"),
+    "censored": ("b", "n"),
+    "readings": ("f", "2"),
 }
 
 # Those of a CleanedCells, with K factors and T neighbouring columns.

@@ -8,12 +8,41 @@ import numpy as np
 
 from jaxmm._host import forks
 from jaxmm._inputs.arrays import is_traced
+from jaxmm._records.channels import Channels
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._results import calibration_summary, from_spectra
 from jaxmm._results.batches import Indexable
 from jaxmm._results.fit import Fit, as_fit
 from jaxmm._results.provenance import Provenance, pytree_without_provenance
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Screened(Pretreatment):
+    """A member's pretreatment. It equals the plain one, but first screens as its calibration does."""
+
+    channels: Channels
+
+    @property
+    def recipe(self) -> Pretreatment:
+        return Pretreatment(
+            **{x.name: getattr(self, x.name) for x in dataclasses.fields(Pretreatment)}
+        )
+
+    def apply(self, X: Any) -> Any:
+        return from_spectra.prepare(self.channels, self.recipe, X)
+
+    def for_channels(self, p: int) -> Any:
+        return self.recipe.for_channels(p)
+
+    def __eq__(self, other: object) -> bool:
+        return self.recipe == getattr(other, "recipe", other)
+
+    def __hash__(self) -> int:
+        return hash(self.recipe)
+
+    def __repr__(self) -> str:
+        return repr(self.recipe)
 
 
 class Member(NamedTuple):
@@ -68,13 +97,16 @@ class Calibration(Ensemble, Indexable):
                 "Only a single calibration has `members`, and only outside jit and vmap. Take one"
                 " out of a batch first, as in models[0].members."
             )
-        shares, choices, fits = forks.device_get((self.shares, self.choices, self.fits))
+        shares, choices, fits, channels = forks.device_get(
+            (self.shares, self.choices, self.fits, self.channels)
+        )
 
         def member(m: int) -> Member:
             fit = as_fit(jax.tree.map(lambda x: x[m], fits))
             named = {"estimator": self.estimators[m], "feature_names": self.feature_names}
             fit = dataclasses.replace(fit, **named)  # type: ignore[arg-type]
-            return Member(self.pretreatments[choices[m]], float(shares[m]), fit)
+            step = Screened(**vars(self.pretreatments[choices[m]]), channels=channels)
+            return Member(step, float(shares[m]), fit)
 
         return tuple(member(m) for m in np.argsort(-shares, kind="stable") if shares[m] > 0)
 

@@ -1,6 +1,7 @@
 """What a Calibration says of raw spectra: by JAX for JAX's arrays, or by NumPy in float64."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmm._core import spectra
-from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._inputs.arrays import is_traced
 from jaxmm._inputs.data import check_new_rows
 from jaxmm._inputs.warning import warn
 from jaxmm._programs.eager import jit_if_needed
-from jaxmm._records.domain import is_outside
+from jaxmm._records.channels import Channels, Role, kept_columns, repair, treat
+from jaxmm._records.domain import absurd_cells, is_outside
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning
@@ -34,6 +36,18 @@ def outside(model: Ensemble, X: Any) -> Any:
     return _for_spectra(_outside, model, _as_spectra(model, X))
 
 
+def prepare(channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
+    """Raw spectra (..., p) as the members of `pretreatment` see them."""
+    X = check_new_rows(X, channels.order.shape, None)
+    if isinstance(X, Array):
+        xp, channels = jnp, jax.tree.map(jnp.asarray, channels)
+    else:
+        xp, channels = np, jax.tree.map(predicting.widened, channels)  # type: ignore[assignment]
+    rows = X.reshape(-1, X.shape[-1]).astype(channels.centre.dtype)
+    with jax.default_matmul_precision("highest"), np.errstate(invalid="ignore", over="ignore"):
+        return pretreated(xp, channels, pretreatment, repaired(xp, channels, rows)).reshape(X.shape)
+
+
 def _as_spectra(model: Ensemble, X: Any) -> Any:
     return check_new_rows(X, model.importance.shape, model.feature_names)
 
@@ -44,79 +58,150 @@ def _checked(model: Ensemble, X: Any) -> Any:
         return X
     rows = predicting.finite_rows(X, model.feature_names)
     if rows.size and not is_traced(model):
-        if (dead := is_dead(np, on_host(model.least_spread), rows.astype(np.float64))).any():
+        dead, absurd = _on_host(_faults, model, rows)
+        if dead.any():
             warn(
                 f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
                 f" prediction means nothing. X has {dead.sum()} such row(s), which the"
                 " calibration's `outside(X)` marks. Measure them again, or drop them.",
                 FitWarning,
             )
-        elif model.pretreatments[0] == Pretreatment():
-            anchor = on_host(model.fits.anchor.x)[..., 0, :, :]
-            predicting.warn_of_absurd_cells(model.domain, anchor, rows, model.feature_names)
+        elif absurd.any():
+            predicting.warn_of(absurd, rows, model.feature_names)
     return X
 
 
 def _for_spectra(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: int = -1) -> Any:
-    """`rule(xp, model, X, *static)`, whose `axis` runs over the rows."""
+    """`rule(xp, model, spectra, *static)` for each model of a batch. `axis` runs over the rows."""
     model = dataclasses.replace(model, feature_names=None)  # so that new names compile nothing
     if isinstance(X, Array) or is_traced(model):
         return _on_device(rule, static, axis, model, X)
-    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        model = jax.tree.map(predicting.widened, model)
-        result = rule(np, model, np.atleast_2d(X).astype(np.float64), *static)
+    result = _on_host(rule, model, np.atleast_2d(X), *static)
     return result.squeeze(axis) if X.ndim == 1 else result
+
+
+def _on_host(rule: Callable, model: Ensemble, X: np.ndarray, *static: Any) -> Any:
+    model, X = jax.tree.map(predicting.widened, model), X.astype(np.float64)
+    batch = np.broadcast_shapes(model.scale.shape, X.shape[:-2])
+
+    def one(model: Ensemble, X: np.ndarray) -> Any:
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            return rule(np, model, repaired(np, model.channels, X), *static)
+
+    if not batch:
+        return one(model, X)
+    pairs = _broadcast(np, model, X)
+    found = [one(*jax.tree.map(operator.itemgetter(i), pairs)) for i in np.ndindex(batch)]
+    return jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *found)
 
 
 @jit_if_needed(n_static=3)
 def _on_device(rule: Callable, static: tuple, axis: int, model: Ensemble, X: Array) -> Array:
-    rows = jnp.atleast_2d(X).astype(model.scale.dtype)
-    extra = max(rows.ndim - 2 - model.scale.ndim, 0)
-    model = jax.tree.map(lambda x: lax.expand_dims(x, range(extra)), model)
+    def one(model: Ensemble, rows: Array) -> Array:
+        return rule(jnp, model, repaired(jnp, model.channels, rows), *static)
+
+    model, rows = _broadcast(jnp, model, jnp.atleast_2d(X).astype(model.scale.dtype))
+    each: Callable[..., Array] = one
+    for _ in rows.shape[:-2]:
+        each = jax.vmap(each)
     with jax.default_matmul_precision("highest"):
-        result = rule(jnp, model, lax.broadcast_to_rank(rows, model.scale.ndim + 2), *static)
+        result = each(model, rows)
     return result.squeeze(axis) if X.ndim == 1 else result
 
 
+def _broadcast(xp: Any, model: Ensemble, X: Any) -> tuple[Ensemble, Any]:
+    own = model.scale.shape
+    batch = np.broadcast_shapes(own, X.shape[:-2])
+    model = jax.tree.map(lambda x: xp.broadcast_to(x, batch + x.shape[len(own) :]), model)
+    return model, xp.broadcast_to(X, batch + X.shape[-2:])
+
+
+def repaired(xp: Any, channels: Channels, X: Any) -> Any:
+    """Raw spectra (m, p), arranged and without their spikes. The rules below take these."""
+    X = xp.take(X, channels.order, axis=1)
+    centred = _less(xp, X, channels.centre)
+    # Only the choice of cells and their replacements are taken as constant.
+    mended, spikes = repair(xp, channels, centred if xp is np else lax.stop_gradient(centred))
+    X = xp.where(spikes, mended + xp.sum(channels.centre, axis=0, keepdims=True), X)
+    return xp.where((channels.roles <= int(Role.NOISE))[None], X, 0)
+
+
+def pretreated(xp: Any, channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
+    """What the members of `pretreatment` see of `repaired` spectra, in the user's order."""
+    if xp is np and channels.is_one_run():  # the usual case, at a third of the work
+        return pretreatment.apply(X)
+    if pretreatment != Pretreatment():
+        kept = kept_columns(channels, pretreatment)[None]
+        X = xp.where(kept, X, treat(xp, channels, pretreatment, X))
+    return channels.restored(xp, X)
+
+
+def _less(xp: Any, X: Any, terms: Any) -> Any:
+    return X - terms.sum(axis=0, keepdims=True) if xp is np else predicting.less(X, terms)
+
+
 def _predictions(xp: Any, model: Ensemble, X: Any) -> Any:
+    return _as_read(xp, model, _stacked(xp, model, X))
+
+
+def _as_read(xp: Any, model: Ensemble, values: Any) -> Any:
+    """In the user's units, and not beyond a limit of detection."""
+    origin = model.fits.anchor.y[0]
+    return xp.clip(values, model.readings[0], model.readings[1]) + origin[1] + origin[0]
+
+
+def _stacked(xp: Any, model: Ensemble, X: Any) -> Any:
     """The members on one pretreatment add up to one linear model, which is skipped if it is 0."""
     fits, shares = model.fits, model.shares
     levels = fits.anchor.y
-    result = xp.sum(shares * levels[..., 2], axis=-1, keepdims=True) + xp.zeros_like(X[..., 0])
+    result = xp.sum(shares * levels[:, 2]) + xp.zeros_like(X[:, 0])
     for k in range(len(model.pretreatments)):
         own = xp.where(model.choices == k, shares, 0)
 
         def add(result: Any, k: int = k, own: Any = own) -> Any:
-            coef = xp.sum(own[..., None] * fits.coef, axis=-2)
-            return result + (_pretreated(xp, model, X, k) @ coef[..., None])[..., 0]
+            return result + _centred(xp, model, X, k) @ xp.sum(own[:, None] * fits.coef, axis=0)
 
         if xp is jnp:
             result = lax.cond(jnp.any(own > 0), add, lambda result: result, result)
         elif np.any(own > 0):
             result = add(result)
-    return result + levels[..., 0, 1:2] + levels[..., 0, :1]
+    return result
 
 
-def _pretreated(xp: Any, model: Ensemble, X: Any, k: int) -> Any:
+def _centred(xp: Any, model: Ensemble, X: Any, k: int) -> Any:
     """X after pretreatment `k`, less the anchor that all its members share."""
-    X, own = model.pretreatments[k].apply(X), (model.choices == k)[..., None, None]
-    anchor = xp.max(xp.where(own, model.fits.anchor.x, -xp.inf), axis=-3)
-    return X - anchor.sum(axis=-2, keepdims=True) if xp is np else predicting.less(X, anchor)
+    anchor = model.fits.anchor.x[xp.argmax(model.choices == k)]
+    return _less(xp, pretreated(xp, model.channels, model.pretreatments[k], X), anchor)
 
 
 def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
-    errors, by_row = model.held_out_residuals, (model.mask, model.outliers, model.scale)
+    errors, by_row = (
+        model.held_out_residuals,
+        (model.mask & ~model.censored, model.outliers, model.scale),
+    )
     weights = predicting.error_weights(xp, errors, *by_row, model.sample_weight)
     # The rows' weights were chosen by these errors, which flatters them a little.
     margin = intervals.margin(xp, errors, weights, level, round_up=True)
-    centre = _predictions(xp, model, X)
-    return xp.stack([centre - margin, centre + margin], axis=-1)
+    centre = _stacked(xp, model, X)
+    return _as_read(xp, model, xp.stack([centre - margin, centre + margin], axis=-1))
 
 
 def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
-    unlike = is_outside(xp, model.domain, model.importance, _pretreated(xp, model, X, 0))
-    return unlike | is_dead(xp, model.least_spread, X)
+    unlike = is_outside(xp, model.domain, model.importance, _centred(xp, model, X, 0))
+    return unlike | _is_dead(xp, model, X)
 
 
-def is_dead(xp: Any, least_spread: Any, X: Any) -> Any:
-    return spectra.deviations(xp, X)[1][..., 0] < least_spread[..., None]
+def _is_dead(xp: Any, model: Ensemble, X: Any) -> Any:
+    spreads = spectra.deviations(xp, X, model.channels.roles == int(Role.CHANNEL))[1]
+    return spreads[:, 0] < model.least_spread
+
+
+def dead_scans(model: Ensemble, X: np.ndarray) -> np.ndarray:
+    return _on_host(_is_dead, model, X)
+
+
+def _faults(xp: Any, model: Ensemble, X: Any) -> tuple[Any, Any]:
+    """The dead scans, and the absurd cells if the domain is that of the raw spectra."""
+    if model.pretreatments[0] != Pretreatment():
+        return _is_dead(xp, model, X), np.zeros(X.shape, bool)
+    return _is_dead(xp, model, X), absurd_cells(model.domain, _centred(xp, model, X, 0))

@@ -102,7 +102,7 @@ def _checked(fit: Estimate, X: Any) -> Any:
         return X
     rows = finite_rows(X, fit.feature_names)
     if fit.domain is not None and rows.size and not is_traced(fit.domain):
-        warn_of_absurd_cells(fit.domain, fit.anchor.x, rows, fit.feature_names)
+        _warn_of_absurd_cells(fit.domain, fit.anchor.x, rows, fit.feature_names)
     return X
 
 
@@ -112,15 +112,17 @@ def finite_rows(X: Any, names: Names | None) -> np.ndarray:
     return rows
 
 
-def warn_of_absurd_cells(
+def _warn_of_absurd_cells(
     domain: Domain, anchor: Any, rows: np.ndarray, names: Names | None
 ) -> None:
     domain, anchor = forks.device_get((domain, anchor))
     centre = anchor.sum(axis=-2, keepdims=True, dtype=np.float64)
     extremes = np.stack([rows.min(axis=-2), rows.max(axis=-2)], axis=-2)
-    if not absurd_cells(domain, extremes - centre).any():
-        return
-    absurd = absurd_cells(domain, rows - centre)
+    if absurd_cells(domain, extremes - centre).any():
+        warn_of(absurd_cells(domain, rows - centre), rows, names)
+
+
+def warn_of(absurd: np.ndarray, rows: np.ndarray, names: Names | None) -> None:
     first = tuple(np.argwhere(absurd)[0])
     warn(
         f"X holds {np.broadcast_to(rows, absurd.shape)[first]:g} at {place(first, names)}, far"
@@ -163,7 +165,7 @@ def _for_rows(
 
 
 def widened(x: Any) -> np.ndarray:
-    return on_host(x) if x.dtype == bool else on_host(x).astype(np.float64)
+    return on_host(x).astype(np.float64) if x.dtype.kind == "f" else on_host(x)
 
 
 @jit_if_needed(n_static=3)

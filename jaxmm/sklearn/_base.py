@@ -15,7 +15,7 @@ from jaxmm._inputs.arrays import as_numbers
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.folds import check_repeats
 from jaxmm._inputs.keys import key_from_seed
-from jaxmm._inputs.labels import check_columns, column_names
+from jaxmm._inputs.labels import Names, check_columns, column_names
 from jaxmm._inputs.weights import without_weightless
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.options import Options
@@ -87,6 +87,7 @@ class Predictor(RegressorMixin, KeepsPrecision):
         if "cv" in keywords:
             repeats = check_repeats(keywords.get("repeats", 1))
             keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
+        X = self._with_labels(X, names)
         with self._precision():
             fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
         if groups is not None and fit.provenance is not None:
@@ -95,6 +96,10 @@ class Predictor(RegressorMixin, KeepsPrecision):
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
         return self
+
+    def _with_labels(self, X: np.ndarray, names: Names | None) -> Any:
+        """X for a function that reads the labels of its columns."""
+        return X
 
     @property
     def doubts_(self) -> Doubt:

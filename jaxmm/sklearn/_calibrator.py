@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from jaxmm._estimators.calibrate import calibrate
-from jaxmm._inputs.pretreatments import check_axis
+from jaxmm._inputs.axis import Labelled, read_axis
+from jaxmm._inputs.labels import Names
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import ArrayLike
 from jaxmm.sklearn._base import Predictor, parameters
@@ -44,9 +45,10 @@ class Calibrator(Predictor):
         groups: ArrayLike | None = None,
     ) -> Self:
         """Fit X (n, p) and y (n,). Rows that share a label in `groups` (n,) share a fold."""
-        self._fit(X, y, groups, sample_weight=sample_weight)
-        check_axis(self.fit_.feature_names, self.fit_.pretreatments)
-        return self
+        return self._fit(X, y, groups, sample_weight=sample_weight)
+
+    def _with_labels(self, X: np.ndarray, names: Names | None) -> Any:
+        return Labelled(X, read_axis(names))
 
     def prediction_intervals(self, X: ArrayLike, level: float = 0.95) -> np.ndarray:
         """(m, 2), as `jaxmm.Calibration.prediction_intervals`."""
