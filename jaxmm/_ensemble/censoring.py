@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxmm._core import scales
 from jaxmm._core.arrays import either, pick
-from jaxmm._core.partitions import leaders_by_value
+from jaxmm._core.partitions import group_sizes, leaders_by_value
 from jaxmm._core.quantiles import count
 from jaxmm._core.shapes import ByRow, Flag
 from jaxmm._ensemble import dense
@@ -26,9 +26,7 @@ def find_pile(samples: Samples, trust: Trust, recorded: ByRow) -> tuple[Flag, Pi
     better without its rows, and if those are then predicted to lie beyond all the others.
     """
     y, usable = samples.y, samples.usable
-    leaders = leaders_by_value(recorded, usable)
-    ties = jnp.zeros_like(leaders).at[leaders].add(usable.astype(leaders.dtype))
-    commonest = jnp.argmax(ties)
+    commonest = jnp.argmax(group_sizes(leaders_by_value(recorded, usable), usable))
     value, rows = pick(recorded, commonest), usable & (recorded == pick(recorded, commonest))
     below, above = (count(usable & x)[0] for x in (recorded < value, recorded > value))
     is_floor = below <= above

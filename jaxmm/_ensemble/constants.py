@@ -15,6 +15,8 @@ class Screening:
     flat: float = 0.01
     # and a blank if its y is also below this share of a high one.
     blank: float = 0.05
+    # A tenth of the rows lie at most about this many times as far from the middle as half do.
+    usual_span: float = 5.0
 
     # A step is a break in the curve if it is this many times those near it.
     break_factor: float = 10.0
@@ -76,6 +78,8 @@ class Stacking:
     readmission: float = 1 / 3
     # after it has been fitted this often, each time with the weights that the last one left.
     inclusive_fits: int = 3
+    # A spectrum is unusual at this many times the median distance from the centre.
+    unusual: float = 1.5
     # Where errors grow towards an end of y, a row is allowed this many times the growth seen.
     growth_margin: float = 2.0
     # No held-out error counts as more than this many expected ones when members are compared.

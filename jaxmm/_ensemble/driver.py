@@ -28,7 +28,7 @@ from jaxmm._ensemble.members import (
 )
 from jaxmm._ensemble.minority import readmit
 from jaxmm._ensemble.report import report
-from jaxmm._ensemble.screening import pretreat, screen_rows, stretches
+from jaxmm._ensemble.screening import pretreat, screen_rows, sentinel_cutoff, stretches
 from jaxmm._ensemble.shares import find_shares
 from jaxmm._ensemble.trust import weigh_rows
 from jaxmm._records.ensemble import Ensemble, Plan
@@ -46,7 +46,10 @@ class State(NamedTuple):
 def begin(plan: Plan, arguments: Arguments, _: None) -> State:
     """Screen, pretreat, and fit an MM-Lasso to the first pretreatment. It deals the folds, too."""
     channels, X, spikes = screen_columns(plan, arguments)
-    rows, spreads, least_spread = screen_rows(arguments._replace(X=X), channels)
+    arguments = arguments._replace(X=X)
+    cutoff = sentinel_cutoff(arguments, channels)
+    arguments = arguments._replace(controls=arguments.controls._replace(sentinel_cutoff=cutoff))
+    rows, spreads, least_spread = screen_rows(arguments, channels)
     treated = [pretreat(pretreatment, channels, X) for pretreatment in plan.pretreatments]
     pilot, data, folds = driver.work(plan.settings, arguments._replace(X=treated[0], mask=rows))
     assert folds is not None
@@ -69,6 +72,7 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> State:
         spreads=spreads,
         least_spread=least_spread,
         first=data,
+        sentinel_cutoff=cutoff,
         fault=fault,
         pile=no_pile(data.problem.y),
     )

@@ -84,6 +84,7 @@ class Samples(NamedTuple):
     spreads: ByRow  # each scan's standard deviation
     least_spread: Scalar  # of a live scan; 0 if the rows are not spectra
     first: Standardized  # the first pretreatment, as its MM-Lasso saw it
+    sentinel_cutoff: Scalar
     fault: Integer
     pile: Pile  # its rows are predicted, but not fitted
 

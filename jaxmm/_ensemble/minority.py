@@ -5,12 +5,14 @@ from jax import Array, lax
 
 from jaxmm._core import scales
 from jaxmm._core.arrays import either
-from jaxmm._core.quantiles import count
-from jaxmm._core.shapes import ByRow
+from jaxmm._core.quantiles import count, low_median
+from jaxmm._core.shapes import ByRow, RowMask
+from jaxmm._engine.report.domain import measure_domain
 from jaxmm._ensemble import dense
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.members import Samples, Trust
 from jaxmm._ensemble.trust import bounding, few_reach
+from jaxmm._records.domain import distances
 from jaxmm._records.request import Controls
 
 
@@ -28,7 +30,20 @@ def readmit(trust: Trust, errors: ByRow, samples: Samples, controls: Controls) -
     )
     predicted = rejected & (jnp.abs(inclusive) < STACKING.readmission * jnp.abs(errors))
     trusted = Trust(jnp.ones_like(errors), samples.counts)
-    return either(predicted & (count(predicted) >= needed), trusted, trust)
+    return either(
+        (predicted & (count(predicted) >= needed)) | _on_trial(rejected, samples), trusted, trust
+    )
+
+
+def _on_trial(rejected: RowMask, samples: Samples) -> RowMask:
+    """A few unusual spectra, which may predict each other. Left out, they could never show it."""
+    domain = measure_domain(samples.first, samples.usable, samples.centres[0])
+    both = jnp.stack(distances(jnp, domain, samples.first.problem.design[:, 1:]))
+    usual = low_median(both, samples.usable[None])
+    unusual = samples.usable & jnp.any(both > STACKING.unusual * usual, axis=0)
+    return (
+        unusual & rejected & (count(unusual) > 1) & (count(unusual & rejected) < STACKING.few_rows)
+    )
 
 
 def _inclusive_errors(samples: Samples, controls: Controls) -> ByRow:

@@ -52,6 +52,17 @@ def stretches(channels: Channels, centred: Array, rows: RowMask) -> Float[Array,
     return jnp.where(is_covariate & (factors > 0), factors, 1)
 
 
+def sentinel_cutoff(arguments: Arguments, channels: Channels) -> Scalar:
+    """The user's, raised if both the spectra and y span decades, as a dilution series does."""
+    X, rows = pretreat(Pretreatment(), channels, arguments.X).values, arguments.mask
+    both = jnp.column_stack([X, arguments.y.values])
+    both = jnp.abs(both - low_median(both, rows[:, None], axis=0))
+    sizes = jnp.stack([jnp.max(both[:, :-1], axis=1), both[:, -1]])
+    n = count(rows[None]).astype(X.dtype)
+    span = jnp.min(divide(*(reaching(sizes, rows[None], share * n) for share in (0.9, 0.5))))
+    return arguments.controls.sentinel_cutoff * jnp.fmax(span / SCREENING.usual_span, 1)
+
+
 def screen_rows(arguments: Arguments, channels: Channels) -> tuple[RowMask, Array, Scalar]:
     """The rows that are neither dead nor absurd, their spreads, and the least of a live scan.
 

@@ -28,7 +28,9 @@ def fit_lassos(
     kept = samples.usable & (trust.weights > 0.5)
     labels = lax.argmin(samples.folds[1:].astype(jnp.int32), 0, jnp.int32)
     assert arguments.c1 is not None
-    arguments = arguments._replace(mask=kept, labels=labels, c1=STACKING.leniency * arguments.c1)
+    c1 = STACKING.leniency * arguments.c1
+    controls = arguments.controls._replace(sentinel_cutoff=samples.sentinel_cutoff)
+    arguments = arguments._replace(mask=kept, labels=labels, c1=c1, controls=controls)
 
     def fit_one(choice: Integer) -> Members:
         spectra = pick(samples.spectra, choice)

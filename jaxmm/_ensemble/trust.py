@@ -32,7 +32,12 @@ def weigh_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Cont
 
 def is_wild(errors: ByRow, inflation: ByRow, samples: Samples) -> RowMask:
     """The top of a dilution series lies far out too, but its y and its prediction say why."""
-    return inflation >= STACKING.wild * remoteness(errors, samples)
+    return inflation >= STACKING.wild * remoteness(errors, samples) * _for_few_rows(samples)
+
+
+def _for_few_rows(samples: Samples) -> Float[Array, "1"]:
+    n = count(samples.counts > 0).astype(samples.y.dtype)
+    return n / jnp.maximum(n - STACKING.scale_freedom, 1)
 
 
 def remoteness(errors: ByRow, samples: Samples) -> ByRow:
@@ -68,9 +73,7 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     both respects exceed s by more than a standard error.
     """
     y, counts, sizes = samples.y, samples.counts, jnp.abs(errors) / inflation
-    n = count(counts > 0).astype(y.dtype)
-    scale = scales.m_scale(sizes, counts, *controls.m_scale)
-    scale *= n / jnp.maximum(n - STACKING.scale_freedom, 1)
+    scale = scales.m_scale(sizes, counts, *controls.m_scale) * _for_few_rows(samples)
     scale = jnp.maximum(scale, samples.first.problem.floor)
     product, reach = jnp.maximum(y * (y - errors), 0), _reach(errors, y)
     # The farthest few count alike, or one of them could excuse every other row.
