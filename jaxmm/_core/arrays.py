@@ -1,6 +1,7 @@
 """Array helpers that every layer shares."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +69,15 @@ def either(condition: Array, a: T, b: T) -> T:
 def branch(condition: Array, a: T, b: T) -> T:
     """`either` for a scalar condition, without a kernel for each array."""
     return lax.cond(condition, lambda: a, lambda: b)
+
+
+def repeat(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` for code that runs with `xp` as NumPy too."""
+    if xp is jnp:
+        return lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
 
 
 def divide(a: Array | float, b: Array) -> Array:

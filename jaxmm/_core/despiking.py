@@ -6,11 +6,11 @@ ends of the run of adjacent channels that each column lies in.
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
+
+from jaxmm._core.arrays import repeat
 
 WINDOW = 13  # the channels among which a spike is judged and replaced
 _WIDEST, _MOST_CELLS = 3, 4  # of one spike, and of the two that a window may hold
@@ -48,15 +48,7 @@ def repair(xp: Any, despiker: Despiker, rows: Any, first: Any, last: Any) -> tup
         return (turn < 2) | ((turn < _PASSES) & xp.any(spikes))
 
     start = rows, xp.zeros(rows.shape, bool), xp.int32(0)
-    return _while(xp, may_change, one_pass, start)[:2]
-
-
-def _while(xp: Any, condition: Callable, body: Callable, state: Any) -> Any:
-    if xp is not np:
-        return lax.while_loop(condition, body, state)
-    while condition(state):
-        state = body(state)
-    return state
+    return repeat(xp, may_change, one_pass, start)[:2]
 
 
 def _put(xp: Any, x: Any, rows: Any, values: Any) -> Any:
@@ -120,13 +112,13 @@ def _replace(
         """Those with the most suspects, which are few, so that the others cost nothing."""
         rows, sizes = state
         some = xp.argsort(-xp.sum(xp.sign(sizes), axis=1))[:_ROWS_AT_ONCE]
-        found = _while(xp, has_suspects, try_largest, (rows[some], sizes[some]))
+        found = repeat(xp, has_suspects, try_largest, (rows[some], sizes[some]))
         return _put(xp, rows, some, found[0]), _put(xp, sizes, some, found[1])
 
     def has_suspects(state: tuple[Any, Any]) -> Any:
         return xp.any(state[1] > 0)
 
-    rows, _ = _while(xp, has_suspects, in_some_rows, (rows, sizes))
+    rows, _ = repeat(xp, has_suspects, in_some_rows, (rows, sizes))
     return rows, rows != given
 
 

@@ -1,5 +1,6 @@
 """The dense members: two weighted ridges for each pretreatment."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ from jaxtyping import Float
 
 from jaxmm._core.arrays import divide, dot, dot_transposed, epsilon, pick, total
 from jaxmm._core.batching import over_batch
-from jaxmm._core.shapes import ByRow, Cells, Scalar
+from jaxmm._core.shapes import ByRow, Cells, Integer, Scalar
 from jaxmm._ensemble import krylov
 from jaxmm._ensemble.constants import STACKING
 from jaxmm._ensemble.krylov import FoldsByColumn, FoldsByRow
 from jaxmm._ensemble.members import Members, Samples, Trust
+from jaxmm._records.leverage import RidgeLeverage
 
 _LEAST_SPREAD = 1e-3  # over the mean; a column below it is not blown up to the size of the others
 
@@ -50,6 +52,35 @@ def best_plain_errors(samples: Samples, counts: ByRow) -> ByRow:
 
     errors = over_batch(errors_of, samples.spectra).reshape(-1, len(counts))
     return pick(errors, lax.argmin(dot(jnp.abs(errors), counts), 0, jnp.int32))
+
+
+def measure_leverage(
+    samples: Samples, trust: Trust, choice: Integer, lam: Scalar, fitted: ByRow
+) -> RidgeLeverage:
+    """That of a plain ridge. All folds share `lam`, so that their leverages can be compared."""
+    X, unit = _in_range(pick(samples.spectra, choice), samples)
+    weights = jnp.where(samples.folds, (trust.weights * samples.counts)[None], 0)
+    folds, steps = len(weights), min(STACKING.directions, X.shape[1])  # whatever the padding
+    space = krylov.bidiagonalize(
+        X, samples.y, weights, jnp.ones((folds, X.shape[1]), X.dtype), steps
+    )
+    identity = jnp.broadcast_to(jnp.eye(steps, dtype=X.dtype)[:, None], (steps, folds, steps))
+    whitening = krylov.whitened(space, jnp.full((folds, 1), lam), identity).transpose(1, 2, 0)
+
+    def of_fold(parts: tuple[Array, ...]) -> RidgeLeverage:
+        return RidgeLeverage(choice, *parts, lam, fitted, fitted)  # type: ignore[call-arg, arg-type]
+
+    parts = space.means, space.scalings, space.directions, whitening
+    with jax.default_matmul_precision("highest"):
+        by_fold = lax.map(lambda x: of_fold(x).of(jnp, X), parts)
+    whole, stretch = of_fold(tuple(x[0] for x in parts)), pick(samples.stretches, choice) / unit
+    restored = functools.partial(samples.channels.restored, jnp)
+    return whole._replace(
+        centre=restored(whole.centre / stretch),
+        scalings=restored(whole.scalings * stretch),
+        axes=restored(whole.axes),
+        held_out=jnp.sum(jnp.where(samples.held_out, by_fold, 0), axis=0),
+    )
 
 
 def _spreads(X: Cells, weights: FoldsByRow) -> FoldsByColumn:

@@ -107,16 +107,21 @@ def coordinates(triangle: Triangle) -> Float[Array, "steps folds lams"]:
     return lax.scan(substitute, jnp.zeros_like(triangle.target[0]), triangle, reverse=True)[1]
 
 
-def leverages(X: Cells, space: Subspace, lams: Float[Array, "folds 1"]) -> FoldsByRow:
-    """xᵀ(AᵀA + λ)⁻¹x at one λ for each fold, as if A were 0 outside the subspace."""
+def whitened(space: Subspace, lams: Float[Array, "folds 1"], scores: Array) -> Array:
+    """R⁻ᵀ times `scores` (steps, folds, m), which are along the directions."""
 
     def substitute(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         scores, diagonal, above = row
         found = (scores - carried) / diagonal
-        return above * found, jnp.square(found)
+        return above * found, found
 
-    rows = space.scores, *triangulate(space, lams)[:2]
-    inside = jnp.sum(lax.scan(substitute, jnp.zeros_like(space.scores[0]), rows)[1], axis=0)
+    rows = scores, *triangulate(space, lams)[:2]
+    return lax.scan(substitute, jnp.zeros_like(scores[0]), rows)[1]
+
+
+def leverages(X: Cells, space: Subspace, lams: Float[Array, "folds 1"]) -> FoldsByRow:
+    """xᵀ(AᵀA + λ)⁻¹x at one λ for each fold, as if A were 0 outside the subspace."""
+    inside = jnp.sum(jnp.square(whitened(space, lams, space.scores)), axis=0)
     squares = jnp.square(space.scalings)
     lengths = dot_transposed(squares, jnp.square(X)) - 2 * dot_transposed(squares * space.means, X)
     lengths += total(squares * jnp.square(space.means))

@@ -4,10 +4,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmm._core import scales
-from jaxmm._core.arrays import divide, dot, indicator, pick, total
+from jaxmm._core.arrays import divide, dot, indicator, pick, saturate, total
 from jaxmm._core.shapes import ByRow, Flag, Integer, RowMask
 from jaxmm._engine.problem.flags import first_status, flag
 from jaxmm._engine.report.constants import REPORTING
@@ -15,12 +15,14 @@ from jaxmm._engine.report.domain import measure_domain
 from jaxmm._engine.report.estimate import void_if_faulty
 from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.select.doubts import is_weak
+from jaxmm._ensemble.dense import measure_leverage
 from jaxmm._ensemble.members import FAR, Members, Samples, Trust, inflations, roster
 from jaxmm._ensemble.shares import find_shares, vouched_for
 from jaxmm._ensemble.trust import expected_errors, is_wild, relative, remoteness
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble, Plan, member_fits
 from jaxmm._records.estimate import Anchor, Estimate, Path
+from jaxmm._records.leverage import RidgeLeverage
 from jaxmm._records.request import Arguments, Controls, Settings
 from jaxmm._records.status import Status
 
@@ -78,8 +80,21 @@ def report(
         readings=samples.pile.readings,
         pretreatments=plan.pretreatments,
         estimators=roster(plan).names,
+        leverage=_leverage(plan, members, errors, samples, trust),
     )
     return void_if_faulty(result, samples.fault)
+
+
+def _leverage(
+    plan: Plan, members: Members, errors: ByRow, samples: Samples, trust: Trust
+) -> RidgeLeverage:
+    plain = jax.tree.map(lambda x: x[roster(plan).ridges][::2], members)
+    best, units = (
+        lax.argmin(dot(jnp.square(plain.errors), trust.votes), 0, jnp.int32),
+        samples.first.units,
+    )
+    fitted = jnp.where(samples.usable, units.y_centre + units.y_scale * (samples.y - errors), 0)
+    return measure_leverage(samples, trust, best, pick(plain.lam, best), saturate(fitted))
 
 
 def _good_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> RowMask:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxmm._records.channels import Axis, Channels
 from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Estimate
+from jaxmm._records.leverage import RidgeLeverage
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Settings
 
@@ -52,6 +53,7 @@ class Ensemble:
     feature_names: tuple[str, ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    leverage: RidgeLeverage | None = None
 
 
 def member_fits(**fields: Any) -> Estimate:

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from jaxmm._records.domain import Domain
+from jaxmm._records.leverage import ColumnLeverage
 
 
 class Path(NamedTuple):
@@ -69,3 +70,4 @@ class Estimate:
     noise: Array | None = None
     domain: Domain | None = None
     l1_ratio: Array | None = None
+    leverage: ColumnLeverage | None = None

@@ -41,6 +41,10 @@ OPTIONAL = {
     "domain.offsets": ("f", "A"),
     "domain.gains": ("f", "A"),
     "domain.limits": ("f", "2"),
+    "leverage.columns": ("i", "C"),
+    "leverage.whitening": ("f", "WW"),
+    "leverage.held_out": ("f", "n"),
+    "leverage.fitted": ("f", "n"),
 }
 ARRAYS = REQUIRED | OPTIONAL
 
@@ -55,7 +59,7 @@ CALIBRATION = {
     "shares": ("f", "M"),
     "choices": ("i", "M"),
     "least_spread": ("f", ""),
-    # From version 4 on.
+    # An older file gets values for these that change nothing.
     **{f"channels.{name}": ("i", "p") for name in ("order", "roles", "first", "last")},
     "channels.centre": ("f", "3p"),
     "channels.despiker.axes": ("f", "Kp"),
@@ -64,6 +68,13 @@ CALIBRATION = {
     "spikes": ("i", "n"),
     "censored": ("b", "n"),
     "readings": ("f", "2"),
+    # A calibration from before version 4 has none of these.
+    **{f"leverage.{name}": ("f", "p") for name in ("centre", "scalings")},
+    **{f"leverage.{name}": ("f", "n") for name in ("held_out", "fitted")},
+    "leverage.choice": ("i", ""),
+    "leverage.axes": ("f", "Dp"),
+    "leverage.whitening": ("f", "DD"),
+    "leverage.lam": ("f", ""),
 }
 
 # Those of a CleanedCells, with K factors and T neighbouring columns.

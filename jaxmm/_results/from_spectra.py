@@ -1,6 +1,7 @@
 """What a Calibration says of raw spectra: by JAX for JAX's arrays, or by NumPy in float64."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from jaxmm._programs.eager import jit_if_needed
 from jaxmm._records.channels import Channels, Role, kept_columns, repair, treat
 from jaxmm._records.domain import absurd_cells, is_outside
 from jaxmm._records.ensemble import Ensemble
+from jaxmm._records.leverage import is_too_high
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning
 from jaxmm._results import intervals, predicting
@@ -180,15 +182,28 @@ def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
         (model.mask & ~model.censored, model.outliers, model.scale),
     )
     weights = predicting.error_weights(xp, errors, *by_row, model.sample_weight)
-    # The rows' weights were chosen by these errors, which flatters them a little.
-    margin = intervals.margin(xp, errors, weights, level, round_up=True)
     centre = _stacked(xp, model, X)
+    new = centre, _leverages(xp, model, X)
+    # The rows' weights were chosen by these errors, which flatters them a little.
+    margin = intervals.margins(xp, errors, weights, model.leverage, new, level, round_up=True)
     return _as_read(xp, model, xp.stack([centre - margin, centre + margin], axis=-1))
 
 
 def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
     unlike = is_outside(xp, model.domain, model.importance, _centred(xp, model, X, 0))
+    if model.leverage is not None:
+        good = model.mask & ~model.outliers
+        unlike |= is_too_high(xp, model.leverage, _leverages(xp, model, X), good)
     return unlike | _is_dead(xp, model, X)
+
+
+def _leverages(xp: Any, model: Ensemble, X: Any) -> Any:
+    if (leverage := model.leverage) is None:
+        return xp.zeros_like(X[:, 0])
+    ways = [functools.partial(_centred, xp, model, X, k) for k in range(len(model.pretreatments))]
+    return leverage.of(
+        xp, lax.switch(leverage.choice, ways) if xp is jnp else ways[leverage.choice]()
+    )
 
 
 def _is_dead(xp: Any, model: Ensemble, X: Any) -> Any:

@@ -5,6 +5,90 @@ from typing import Any
 
 from jax import Array
 
+from jaxmm._core.arrays import repeat
+from jaxmm._records.leverage import Leverage
+
+_POWER = 0.75
+_STEPS, _LEAST = 40, 1e-3  # of the trend's fit, and its least value over the mean error
+_EVIDENCE = 1.5  # the gain in log-likelihood, times 2, that chance would give a trend
+_NORMAL_SHAPE = 1.75  # of the gamma distribution that resembles |Z|
+
+
+def margins(
+    xp: Any,
+    errors: Array,
+    weights: Array,
+    leverage: Leverage | None,
+    new: tuple[Array, Array],
+    level: float,
+    round_up: bool = False,
+) -> Array:
+    """(..., m): the half-widths for rows whose predictions and leverages are `new`.
+
+    Each held-out error is divided by the size that its leverage and its prediction lead one to
+    expect, and a new row's size multiplies the quantile of the ratios (Lei et al., 2018). A model
+    from before format version 4 has no `leverage`, or NaN in a batch, and one width for all.
+    """
+    if leverage is None:
+        return margin(xp, errors, weights, level, round_up)
+    is_known = ~xp.isnan(leverage.fitted[..., :1])
+    own, theirs = (
+        xp.where(is_known, 1 + h, 1) ** (_POWER / 2) for h in (leverage.held_out, new[1])
+    )
+    trends = _trends(xp, errors / own, weights, leverage.fitted, new[0])
+    own, theirs = (x * xp.where(is_known, t, 1) for x, t in zip((own, theirs), trends, strict=True))
+    return theirs * margin(xp, errors / own, weights, level, round_up)
+
+
+def _trends(xp: Any, errors: Array, weights: Array, own: Array, new: Array) -> tuple[Array, Array]:
+    """The relative size of the errors at their `own` predictions, and at `new` ones.
+
+    It is a constant plus ramps that rise from the ends and from the mean of the predictions, so it
+    is positive and convex. It is fitted to the errors' sizes by the multiplicative steps for a
+    gamma likelihood (Févotte et al., 2009), and flattened by as much as may be chance.
+    """
+    used = weights > 0
+
+    def mean(x: Array) -> Array:
+        sums = (
+            xp.sum(xp.where(used, y, 0), axis=-1, keepdims=True) for y in (weights * x, weights)
+        )
+        return _ratio(xp, *sums)
+
+    low, middle = xp.min(xp.where(used, own, xp.inf), axis=-1, keepdims=True), mean(own)
+    high = xp.max(xp.where(used, own, -xp.inf), axis=-1, keepdims=True)
+
+    def ramps(x: Array) -> Array:
+        ends = (low, high), (high, low), (middle, high), (middle, low)
+        rising = (xp.maximum(_ratio(xp, x - a, b - a), 0) for a, b in ends)
+        return xp.stack([xp.ones_like(x), *rising])
+
+    basis, sizes = ramps(xp.where(used, own, middle)), _ratio(xp, abs(errors), mean(abs(errors)))
+    sizes = xp.where(used, sizes, 1)
+
+    def curve(parts: Array, basis: Array) -> Array:
+        return xp.sum(parts * basis, axis=0) + _LEAST
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        parts, turn = state
+        fitted = curve(parts, basis)
+        pulls = (
+            (basis * (weights * x / fitted)[None]).sum(-1, keepdims=True)
+            for x in (sizes / fitted, 1)
+        )
+        return parts * _ratio(xp, *pulls), turn + 1
+
+    start = xp.full_like(basis[..., :1], 2 / len(basis)), xp.int32(0)
+    parts = repeat(xp, lambda state: state[1] < _STEPS, step, start)[0]
+    fitted, n = curve(parts, basis), xp.sum(used.astype(sizes.dtype), axis=-1, keepdims=True)
+    gain = 2 * _NORMAL_SHAPE * n * mean(1 - xp.log(fitted) - sizes / fitted)
+    power = xp.where(xp.any(parts > 0, axis=0), 1 - _EVIDENCE / xp.maximum(gain, _EVIDENCE), 0)
+    return fitted**power, curve(parts, ramps(new)) ** power
+
+
+def _ratio(xp: Any, a: Array, b: Array) -> Array:
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+
 
 def margin(xp: Any, errors: Array, weights: Array, level: float, round_up: bool = False) -> Array:
     """(..., 1): the size that a new error stays within, with probability `level`.

@@ -20,6 +20,7 @@ from jaxmm._records.domain import Domain, absurd_cells, is_outside
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
+from jaxmm._records.leverage import is_too_high
 from jaxmm._records.status import FitWarning
 from jaxmm._results import intervals
 
@@ -45,13 +46,17 @@ def prediction_intervals(fit: Estimate, X: Any, level: float, noise: Any) -> Any
     X = _checked(fit, X)
     noise = _check_noise(fit, noise, X.shape[:-1])
     by_row = fit.held_out_residuals, fit.mask, fit.outliers, fit.scale, fit.sample_weight, fit.noise
-    return _for_rows(_limits, fit, X, (fit.coef, fit.anchor.y, by_row), noise, axis=-2, level=level)
+    parts = fit.coef, fit.anchor.y, by_row, fit.leverage
+    return _for_rows(_limits, fit, X, parts, noise, axis=-2, level=level)
 
 
 def outside(fit: Estimate, X: Any) -> Any:
     _require_stored(fit, "record of where its training rows lie")
     X = check_new_rows(X, fit.coef.shape, fit.feature_names)
-    return _for_rows(_outside, fit, X, (fit.domain, fit.coef))
+    # With `noise`, a row's leverage depends on its own, which is not known here.
+    leverage = fit.leverage if fit.noise is None else None
+    parts = fit.domain, fit.coef, leverage, fit.mask, fit.outliers
+    return _for_rows(_outside, fit, X, parts)
 
 
 def confidence_intervals(fit: Estimate, level: float) -> Array:
@@ -195,14 +200,21 @@ def _predictions(xp: Any, rows: Any, coef: Any, level: Any) -> Any:
     return (rows @ coef[..., None])[..., 0] + level[..., 2:] + level[..., 1:2] + level[..., :1]
 
 
-def _limits(xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, noise: Any, *, level: float) -> Any:
+def _limits(
+    xp: Any, rows: Any, coef: Any, y: Any, by_row: Any, leverage: Any, noise: Any, *, level: float
+) -> Any:
     """(..., m, 2)."""
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
-    weights = error_weights(xp, errors, mask, outliers, scale, weights)
-    half = intervals.margin(xp, errors, weights, level)
-    half, centre = half * (1 if noise is None else noise), _predictions(xp, rows, coef, y)
+    noise, weights = (
+        1 if noise is None else noise,
+        error_weights(xp, errors, mask, outliers, scale, weights),
+    )
+    fitted = (rows @ coef[..., None])[..., 0] + y[..., 2:]
+    new = fitted, leverage and leverage.of(xp, rows) / noise**2
+    half = noise * intervals.margins(xp, errors, weights, leverage, new, level)
+    centre = fitted + y[..., 1:2] + y[..., :1]
     return xp.stack([centre - half, centre + half], axis=-1)
 
 
@@ -212,5 +224,10 @@ def error_weights(xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, we
     return xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
 
 
-def _outside(xp: Any, rows: Any, domain: Domain, coef: Any) -> Any:
-    return is_outside(xp, domain, coef, rows)
+def _outside(
+    xp: Any, rows: Any, domain: Domain, coef: Any, leverage: Any, mask: Any, outliers: Any
+) -> Any:
+    unlike = is_outside(xp, domain, coef, rows)
+    if leverage is None:
+        return unlike
+    return unlike | is_too_high(xp, leverage, leverage.of(xp, rows), mask & ~outliers)

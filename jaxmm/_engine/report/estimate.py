@@ -20,6 +20,7 @@ from jaxmm._engine.report.derivatives import minimizer, without_derivative
 from jaxmm._engine.report.domain import measure_domain
 from jaxmm._engine.report.doubts import doubts_of_residuals
 from jaxmm._engine.report.inference import standard_errors
+from jaxmm._engine.report.leverage import measure_leverage
 from jaxmm._engine.report.order import are_dependent
 from jaxmm._engine.standardize.data import Standardized
 from jaxmm._engine.standardize.objectives import make_loss, make_penalty, mix
@@ -121,13 +122,17 @@ def _in_user_units(
     if scale is None or not objective.loss.fixed_scale:
         depends = _sources(arguments), None if model.loss == "mm" else arguments.lam
         scale = without_derivative(jnp.where(exact, 0, minimum.scale * units.of_scale), depends)
-    held_out = None
+    held_out = leverage = None
     if minimum.held_out is not None:
         held_out = jnp.nan_to_num(
             lax.stop_gradient(problem.with_noise(minimum.held_out)) * units.y_scale,
             nan=float(jnp.finfo(r.dtype).max),
         )
         held_out = jnp.where(mask, jnp.where(exact, lax.stop_gradient(residuals), held_out), 0)
+        fitted = jnp.where(mask, saturate(y.values - held_out), 0)
+        leverage = in_turn_on_cpu(measure_leverage)(
+            *lax.stop_gradient((data, coefs, problem.weighted(weights), fitted))
+        )
         held_out = without_derivative(held_out, coefs)
     errors = intercept_error = None
     if model.is_normal:
@@ -169,6 +174,7 @@ def _in_user_units(
         held_out_residuals=held_out,
         sample_weight=_in_rows(arguments.sample_weight, mask),
         noise=_in_rows(arguments.noise, mask),
+        leverage=leverage,
         l1_ratio=mix(arguments, data)[0] if model.mixed else None,
     )
 
