@@ -94,10 +94,11 @@ def test_ranking_by_objective_finds_the_minima_that_the_default_passes_over(name
 @pytest.mark.parametrize("started", [False, True], ids=["tuned", "from a start"])
 def test_a_lowest_minimum_that_absorbs_the_outliers_says_so(name_of_fit, started):
     def both(X, y):
-        robust = quietly(estimator(name_of_fit), X, y)
+        keywords = {"l1_ratio": 0.35}  # dense enough to absorb them
+        robust = quietly(estimator(name_of_fit), X, y, **keywords)
         given = {"lam": robust.lam, "scale": robust.scale, "init": (robust.intercept, robust.coef)}
         options = jaxmm.Options(rank_by="objective")
-        keywords = given | {"l1_ratio": float(robust.l1_ratio)} if started else {}
+        keywords = given | {"l1_ratio": float(robust.l1_ratio)} if started else keywords
         return robust, quietly(estimator(name_of_fit), X, y, options=options, **keywords)
 
     for seed in range(3):

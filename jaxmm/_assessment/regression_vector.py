@@ -1,8 +1,11 @@
 """One signed coefficient for each raw channel of a calibration."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxmm._core import spectra
+from jaxmm._records.channels import Channels, Role, kept_columns, treat, treated_columns
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._results.calibration import Calibration
 
@@ -19,10 +22,12 @@ def regression_vector(model: Calibration, X: np.ndarray | None) -> np.ndarray:
         centre = _stored_centre(model)
     else:
         centre = np.zeros(len(model.importance))
-    parts = (
-        share * _gradient(step, centre, np.asarray(fit.coef, float)) for step, share, fit in members
-    )
-    return sum(parts, np.zeros_like(centre))
+    total = np.zeros(len(centre))
+    for share, choice, coef in zip(model.shares, model.choices, model.fits.coef, strict=True):
+        if share > 0:
+            x, own = (np.asarray(a, float)[model.channels.order] for a in (centre, coef))
+            total += share * _gradient(model.channels, model.pretreatments[choice], x, own)
+    return model.channels.restored(np, total)
 
 
 def _stored_centre(model: Calibration) -> np.ndarray:
@@ -35,17 +40,29 @@ def _stored_centre(model: Calibration) -> np.ndarray:
     )
 
 
-def _gradient(step: Pretreatment, x: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    """Of `step.apply(x) @ coef`, by the chain rule. `jax.grad` would have to compile."""
-    window = step.for_channels(len(x)).window
-    shape = None if window is None else (window, step.degree, step.derivative)
+def _gradient(
+    channels: Channels, step: Pretreatment, x: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
+    """Of the pretreated x times `coef`, both arranged. `jax.grad` would have to compile."""
+    kept, used = kept_columns(channels, step), treated_columns(channels, step)
+    own = np.where(used, coef, 0)
     if step.snv_last:
-        coef = _through_snv(x if shape is None else spectra.savitzky_golay(np, x, *shape), coef)
-    if shape is not None:
-        coef = spectra.savitzky_golay_transposed(coef, *shape)
-    return _through_snv(x, coef) if step.snv and not step.snv_last else coef
+        unscaled = dataclasses.replace(step, snv=False, snv_last=False)
+        own = _through_snv(treat(np, channels, unscaled, x[None])[0], own, used)
+    if step.window is not None:
+        for first in np.unique(channels.first[used]):
+            run = slice(first, channels.last[first] + 1)
+            own[run] = spectra.savitzky_golay_transposed(
+                own[run], step.window, step.degree, step.derivative
+            )
+    if step.snv and not step.snv_last:
+        own = _through_snv(x, own, channels.roles == Role.CHANNEL)
+    return np.where(kept, coef, own)
 
 
-def _through_snv(x: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    z, spread = spectra.snv(np, x), spectra.deviations(np, x)[1]
-    return (coef - coef.mean() - z * np.mean(z * coef)) / np.where(spread > 0, spread, np.inf)
+def _through_snv(x: np.ndarray, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
+    if not used.any():
+        return coef
+    z, spread = spectra.snv(np, x, used), spectra.deviations(np, x, used)[1]
+    slopes = coef - coef.mean(where=used) - z * np.mean(z * coef, where=used)
+    return np.where(used, slopes, 0) / np.where(spread > 0, spread, np.inf)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._cells import judging
+from jaxmm._cells import judging, tails
 from jaxmm._cells.factors import RANK, Factors, improve, no_factors
 from jaxmm._cells.gaussian import fill, surprises
 from jaxmm._cells.regression import on_factors, on_neighbours
@@ -29,6 +29,8 @@ class _State(NamedTuple):
     factors: Factors
     spreads: Array  # (p,)
     features: Features
+    deviations: Array  # (n, p), from the predictions,
+    sizes: Array  # and in spreads before any feature has widened them
 
 
 def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
@@ -69,15 +71,23 @@ def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
             table, jnp.where(good, cells, filled), roughness, deviations
         )
         filled = jnp.where(suspects | ~known, predicted, cells)
-        return _State(filled, suspects, factors, spreads, features)
+        return _State(filled, suspects, factors, spreads, features, deviations, sizes)
 
     suspects = judging.far_from_median(table, cutoff)
     start = _State(
-        jnp.where(suspects, 0, cells), suspects, no_factors(cells, known), least, features
+        jnp.where(suspects, 0, cells),
+        suspects,
+        no_factors(cells, known),
+        least,
+        features,
+        cells,
+        cells,
     )
-    filled, suspects, factors, spreads, _ = lax.fori_loop(0, len(_RANKS), refine, start)
+    last = lax.fori_loop(0, len(_RANKS), refine, start)
+    filled, suspects, factors, spreads = last[:4]
     coarse = on_factors(cells, known & ~suspects, factors, spreads)
     fine = on_neighbours(filled, known & ~suspects, factors, spreads)
+    spreads *= tails.allowance(cells, last.deviations, last.sizes, spreads, known)
     medians = jnp.where(jnp.any(finite, axis=0), medians[0], jnp.nan)
     return medians, Relations(units, spreads, roughness, cutoff, coarse, fine)
 

@@ -126,7 +126,7 @@ def _replace(
 def _tables() -> tuple[np.ndarray, ...]:
     """For each choice of cells: the map to the mended window, to its roughness, and its price."""
     spans = [(a, a + w) for w in range(1, _WIDEST + 1) for a in range(WINDOW + 1 - w)]
-    choices = [[]] + [[*range(*span)] for span in spans]
+    choices: list[list[int]] = [[]] + [[*range(*span)] for span in spans]
     choices += [
         [*range(*a), *range(*b)] for a, b in itertools.permutations(spans, 2) if a[1] < b[0]
     ]

@@ -68,11 +68,12 @@ def measure_leverage(
     whitening = krylov.whitened(space, jnp.full((folds, 1), lam), identity).transpose(1, 2, 0)
 
     def of_fold(parts: tuple[Array, ...]) -> RidgeLeverage:
-        return RidgeLeverage(choice, *parts, lam, fitted, fitted)  # type: ignore[call-arg, arg-type]
+        return RidgeLeverage(choice, *parts, lam, fitted, fitted)  # type: ignore[call-arg]
 
     parts = space.means, space.scalings, space.directions, whitening
     with jax.default_matmul_precision("highest"):
         by_fold = lax.map(lambda x: of_fold(x).of(jnp, X), parts)
+    by_fold *= divide(total(weights), total(weights)[:1])  # as if each fold had all the rows
     whole, stretch = of_fold(tuple(x[0] for x in parts)), pick(samples.stretches, choice) / unit
     restored = functools.partial(samples.channels.restored, jnp)
     return whole._replace(

@@ -1,7 +1,5 @@
 """From the members to a calibration in the user's units."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +17,7 @@ from jaxmm._ensemble.dense import measure_leverage
 from jaxmm._ensemble.members import FAR, Members, Samples, Trust, inflations, roster
 from jaxmm._ensemble.shares import find_shares, vouched_for
 from jaxmm._ensemble.trust import expected_errors, is_wild, relative, remoteness
+from jaxmm._records.domain import Domain
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble, Plan, member_fits
 from jaxmm._records.estimate import Anchor, Estimate, Path
@@ -26,7 +25,7 @@ from jaxmm._records.leverage import RidgeLeverage
 from jaxmm._records.request import Arguments, Controls, Settings
 from jaxmm._records.status import Status
 
-_BY_COLUMN = "low", "high", "per_unit", "axes"  # of a domain
+_FEW_ROWS = 6.0  # so few span about a third of the range that many would
 _MOST_EXCUSED = 2.0  # times the usual error, by a row's leverage, before it is flagged
 
 
@@ -53,8 +52,6 @@ def report(
     scale = _rms(errors, good, samples)
     # SNV may have tamed a spectrum that is wild in the first pretreatment, where the domain lies.
     ordinary = good & ~is_wild(errors, relative(inflation[0], samples), samples)
-    domain = measure_domain(samples.first, ordinary, samples.centres[0])
-    restored = functools.partial(samples.channels.restored, jnp)
     result = Ensemble(
         scale=scale * unit,
         residuals=residuals,
@@ -67,11 +64,11 @@ def report(
         sample_weight=None
         if arguments.sample_weight is None
         else jnp.where(arguments.mask, arguments.sample_weight, 0),
-        importance=restored(_importance(members, shares, good, samples)),
+        importance=samples.channels.restored(jnp, _importance(members, shares, good, samples)),
         shares=shares,
         choices=members.choice,
         fits=fits,
-        domain=domain._replace(**{x: restored(getattr(domain, x)) for x in _BY_COLUMN}),
+        domain=_domain(ordinary, samples),
         # Once a blank has been borne out, a flat scan is no longer taken for dead.
         least_spread=jnp.min(samples.spreads / 2, where=good, initial=samples.least_spread),
         channels=samples.channels,
@@ -83,6 +80,16 @@ def report(
         leverage=_leverage(plan, members, errors, samples, trust),
     )
     return void_if_faulty(result, samples.fault)
+
+
+def _domain(rows: RowMask, samples: Samples) -> Domain:
+    """In the user's order of columns, and widened for what a few rows cannot have shown."""
+    domain = measure_domain(samples.first, rows, samples.centres[0])
+    unseen = jnp.square(_FEW_ROWS / jnp.maximum(jnp.sum(indicator(rows, domain.low)), 1))
+    margin = unseen * (domain.high - domain.low)
+    by_column = domain.low - margin, domain.high + margin, domain.per_unit, domain.axes
+    restored = (samples.channels.restored(jnp, x) for x in by_column)
+    return Domain(*restored, domain.offsets, domain.gains, (1 + unseen) * domain.limits)  # type: ignore[call-arg]
 
 
 def _leverage(

@@ -28,6 +28,12 @@ def check_shapes(
             )
 
 
+def check_indices(arrays: dict[str, np.ndarray], names: list[str], size: int) -> None:
+    for name in arrays.keys() & names:
+        if np.any((arrays[name] < 0) | (arrays[name] >= size)):
+            raise ValueError(f"The fit's {name} points beyond the {size} that there are")
+
+
 def under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, Any]:
     """The fields of one part: those named "prefix.field", or without a dot if `prefix` is empty."""
     places = {name: name.rpartition(".") for name in arrays}

@@ -16,13 +16,14 @@ from jaxmm._cells.repairing import Relations
 from jaxmm._cleaning.cleaned import CleanedCells
 from jaxmm._files import calibrations
 from jaxmm._files.archive import opened, read_array
-from jaxmm._files.arrays import check_shapes, under
+from jaxmm._files.arrays import check_indices, check_shapes, under
 from jaxmm._files.atomic import replacing
 from jaxmm._host import forks
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Anchor, Path
 from jaxmm._records.layout import ARRAYS, CELLS, REQUIRED
+from jaxmm._records.leverage import ColumnLeverage
 from jaxmm._results.calibration import Calibration
 from jaxmm._results.fit import Fit, unchecked
 from jaxmm._results.provenance import Provenance
@@ -30,9 +31,7 @@ from jaxmm._results.provenance import Provenance
 Saveable = Fit | Calibration | CleanedCells
 
 _FIT, _CALIBRATION, _CELLS = "jaxmm.Fit", "jaxmm.Calibration", "jaxmm.CleanedCells"
-# A file has the oldest version that can hold it, so that older releases open what they can.
-_VERSIONS = {_FIT: 2, _CELLS: 2, _CALIBRATION: 3}
-_WITH_PROVENANCE = _NEWEST = 3
+_VERSION = 4
 
 
 def save(path: str | os.PathLike[str], fit: Saveable) -> None:
@@ -79,9 +78,9 @@ def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
     else:
         arrays = _arrays_of_cleaner(fit)
         kind, header = _CELLS, {"feature_names": fit.feature_names}
-    header = {"format": kind, "version": _VERSIONS[kind], **header, **notes}
+    header = {"format": kind, "version": _VERSION, **header, **notes}
     if provenance is not None:
-        header |= {"version": _WITH_PROVENANCE, "provenance": provenance._asdict()}
+        header |= {"provenance": provenance._asdict()}
     with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
@@ -91,7 +90,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     with opened(path) as archive:
         header = json.loads(read_array(archive, "header").item())
         kind = header["format"]
-        if header["version"] <= _NEWEST:
+        if header["version"] <= _VERSION:
             if kind == _CELLS:
                 return _cleaner_from(archive, header["feature_names"]), header
             if kind == _CALIBRATION:
@@ -102,7 +101,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             return _with_provenance(fit, header), header
     raise ValueError(
         f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
-        f" {_NEWEST}. Upgrade jaxmm to open it."
+        f" {_VERSION}. Upgrade jaxmm to open it."
     )
 
 
@@ -140,7 +139,13 @@ def _put_together(
     _check_layout(arrays, names)
     if version == 1:
         arrays["doubts"] = unchecked(arrays["status"])
-    parts: dict[str, dict[str, Any]] = {"": {}, "path": {}, "anchor": {}, "domain": {}}
+    parts: dict[str, dict[str, Any]] = {
+        "": {},
+        "path": {},
+        "anchor": {},
+        "domain": {},
+        "leverage": {},
+    }
     for name in ARRAYS:
         part, _, field = name.rpartition(".")
         parts[part][field] = arrays.get(name)
@@ -149,6 +154,7 @@ def _put_together(
         path=Path(**parts["path"]),
         anchor=Anchor(**parts["anchor"]),
         domain=Domain(**parts["domain"]) if "domain.low" in arrays else None,
+        leverage=ColumnLeverage(**parts["leverage"]) if "leverage.columns" in arrays else None,
         pilot=None if pilot is None else _put_together(pilot, archive, version, prefix + "pilot."),
         estimator=description["estimator"],
         feature_names=None if names is None else tuple(names),
@@ -178,8 +184,11 @@ def _cleaner_from(archive: zipfile.ZipFile, names: tuple[str, ...] | None) -> Cl
 
 
 def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
-    domain = {name for name in ARRAYS if name.startswith("domain.")}
-    needed = REQUIRED.keys() | (domain if domain & arrays.keys() else set())
+    needed = set(REQUIRED)
+    for part in ("domain.", "leverage."):  # each is there whole, or not at all
+        own = {name for name in ARRAYS if name.startswith(part)}
+        needed |= own if own & arrays.keys() else set()
     if missing := sorted(needed - arrays.keys()):
         raise ValueError(f"The fit has no {missing[0]}")
     check_shapes(arrays, ARRAYS, "status", names)
+    check_indices(arrays, ["leverage.columns"], arrays["coef"].shape[-1])

@@ -193,11 +193,6 @@ def _comparable(names: Names) -> list[Any]:
     return values if len(set(values)) == len(set(names)) else list(names)
 
 
-def as_number(name: str) -> float:
-    """The wavelength that a name such as "1100.5" stands for, or NaN."""
-    return float(name) if _NUMBER.fullmatch(name) else float("nan")
-
-
 def is_numbering(names: Names) -> bool:
     """Whether these are what pandas or polars makes up when it is given no labels."""
     return any(

@@ -37,7 +37,8 @@ def as_static(given: Any) -> str | tuple[Pretreatment, ...]:
     valid = valid and all(isinstance(x, Pretreatment) for x in listed)
     wanted = f'"auto", None, a jaxmm.Pretreatment, or a list of 1 to {limits.PRETREATMENTS} of them'
     require(valid, "pretreatments", wanted, given)
-    return tuple(dict.fromkeys(listed))
+    # A member's own knows its calibration's channels, which a new one must learn for itself.
+    return tuple(dict.fromkeys(getattr(x, "recipe", x) for x in listed))
 
 
 def check_pretreatments(given: Any, p: int) -> tuple[Pretreatment, ...]:

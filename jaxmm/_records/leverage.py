@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 N_COLUMNS = 24
-_MARGIN = 3.0  # a row is outside at this many times the largest leverage of a good training row
 
 
 class ColumnLeverage(NamedTuple):
@@ -48,9 +47,3 @@ class RidgeLeverage(NamedTuple):
 
 
 Leverage = ColumnLeverage | RidgeLeverage
-
-
-def is_too_high(xp: Any, leverage: Leverage, new: Array, good: Array) -> Array:
-    """(..., m). Below 1, a row is nearer than one training row could be, and never too far."""
-    largest = xp.max(xp.where(good, leverage.held_out, 0), axis=-1, keepdims=True)
-    return new > xp.maximum(_MARGIN * largest, 1)

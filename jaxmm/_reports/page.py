@@ -21,7 +21,7 @@ from jaxmm._records.status import Status
 from jaxmm._reports.subject import Subject
 from jaxmm._results import summary
 from jaxmm._results.calibration import Calibration
-from jaxmm._results.calibration_summary import main_bands
+from jaxmm._results.calibration_summary import main_bands, screening
 from jaxmm.plot._coefficients import draw_coefficients
 from jaxmm.plot._predictions import draw_predicted, draw_residuals
 
@@ -81,7 +81,11 @@ def _model(subject: Subject) -> dict[str, Any]:
     result = subject.result
     if isinstance(result, Calibration):
         named = dataclasses.replace(result, feature_names=subject.columns)
-        return {"members": result.members, "bands": main_bands(named)}
+        return {
+            "members": result.members,
+            "bands": main_bands(named),
+            "screening": screening(named),
+        }
     labels = summary.column_labels(subject.columns, len(result.coef))
     selected = summary.selected_by_size(result)
     return {

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxmm._host import forks
-from jaxmm._inputs.arrays import is_traced
-from jaxmm._records.channels import Channels
+from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._records.channels import Channels, Role
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._results import calibration_summary, from_spectra
@@ -78,11 +78,24 @@ class Calibration(Ensemble, Indexable):
         feature_names: the column names, if X was a frame.
         shares, choices, estimators, fits: for each of the m candidates its share, the position of
             its pretreatment, its kind and its arrays. `members` has them in a handier form.
-        domain, least_spread: what `outside` computes from; not for direct use.
+        spikes: (n,), the number of cells that were repaired in each row.
+        censored: (n,), the rows whose response is a limit of detection. They have the weight 0.
+        channels, readings, domain, leverage, least_spread: what the methods compute from; not for
+            direct use. `roles` has the verdict on each column.
         provenance: as in a `Fit`.
     """
 
     provenance: Provenance | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "channels" in state else unscreened(state) | state)
+
+    @property
+    def roles(self) -> np.ndarray:
+        """(p,): what each column is: "channel", "covariate", "noise", "fill" or "counter"."""
+        order, roles = map(on_host, (self.channels.order, self.channels.roles))
+        names = np.array([role.name.lower() for role in Role])
+        return names[np.take_along_axis(roles, np.argsort(order), -1)]
 
     @property
     def estimator(self) -> str:
@@ -114,8 +127,8 @@ class Calibration(Ensemble, Indexable):
         """Predictions (..., m) for raw spectra (m, p), or (..., m, p) with one X for each data set.
 
         One spectrum (p,) gives one prediction. A JAX array gives a JAX array, and anything else is
-        computed by NumPy in float64. An eager call warns of dead scans, and of absurd cells
-        unless the first pretreatment changes the spectra.
+        computed by NumPy in float64. Spikes are repaired first. An eager call warns of dead scans,
+        and of absurd cells unless the first pretreatment changes the spectra.
         """
         return from_spectra.predict(self, X)
 
@@ -128,7 +141,7 @@ class Calibration(Ensemble, Indexable):
         return from_spectra.outside(self, X)
 
     def summary(self) -> str:
-        """The RMSECV, the members, the bands that matter, the flagged rows and doubts."""
+        """The RMSECV, the members, the main bands, the screening, the flagged rows and doubts."""
         return calibration_summary.summary(self)
 
     def __repr__(self) -> str:
@@ -137,6 +150,17 @@ class Calibration(Ensemble, Indexable):
 
 # What an estimator or `calibrate` returns.
 Result = Fit | Calibration
+
+
+def unscreened(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields that a calibration of jaxmm 0.3 lacks, with values that change nothing."""
+    importance, rows = fields["importance"], fields["mask"].shape
+    return {
+        "channels": Channels.as_given(importance.shape, importance.dtype),
+        "spikes": np.zeros(rows, np.int32),
+        "censored": np.zeros(rows, bool),
+        "readings": np.full((*rows[:-1], 2), (-np.inf, np.inf), importance.dtype),
+    }
 
 
 def as_calibration(ensemble: Ensemble) -> Calibration:

@@ -55,6 +55,7 @@ class Fit(Estimate, Indexable):
             a penalty to the other rows; None if no row was held out.
         sample_weight, noise: (n,), as given, and 0 in masked rows; None if they were not.
         domain: what `outside` computes from; not for direct use.
+        leverage: what the intervals' widths come from; not for direct use.
         l1_ratio: (), the share of the ℓ₁ term in the objective that an elastic net minimised at
             `lam`, in the user's units; None unless the penalty has both terms.
         provenance: the keywords and versions that `jaxmm.report` prints. JAX's transformations,
@@ -81,8 +82,8 @@ class Fit(Estimate, Indexable):
     def prediction_intervals(self, X: Any, level: float = 0.95, *, noise: Any = None) -> Any:
         """(..., m, 2): limits for the responses of new rows that are like the good training rows.
 
-        Their width is a quantile of the `held_out_residuals`, without those of flagged rows that
-        miss by over 6 scales. So they allow for no gross outlier, and for no row that is `outside`.
+        Their width comes from the `held_out_residuals`, and follows the row's leverage and any trend
+        of those with the prediction. They allow for no gross outlier, and no row that is `outside`.
         If the folds kept replicates or batches together, they are for a new sample or batch.
 
         Args:
@@ -96,7 +97,7 @@ class Fit(Estimate, Indexable):
         """(..., m) booleans: rows so unlike the good training rows that a prediction is a guess.
 
         Such a row has a cell far beyond its column's range, or a NaN, or lies twice as far as any
-        of them along their principal axes or from those.
+        of them along their principal axes or from those, or has a leverage that hardly any has.
         """
         return predicting.outside(self, X)
 

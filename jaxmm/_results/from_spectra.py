@@ -19,7 +19,6 @@ from jaxmm._programs.eager import jit_if_needed
 from jaxmm._records.channels import Channels, Role, kept_columns, repair, treat
 from jaxmm._records.domain import absurd_cells, is_outside
 from jaxmm._records.ensemble import Ensemble
-from jaxmm._records.leverage import is_too_high
 from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.status import FitWarning
 from jaxmm._results import intervals, predicting
@@ -41,10 +40,11 @@ def outside(model: Ensemble, X: Any) -> Any:
 def prepare(channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
     """Raw spectra (..., p) as the members of `pretreatment` see them."""
     X = check_new_rows(X, channels.order.shape, None)
+    xp: Any
     if isinstance(X, Array):
         xp, channels = jnp, jax.tree.map(jnp.asarray, channels)
     else:
-        xp, channels = np, jax.tree.map(predicting.widened, channels)  # type: ignore[assignment]
+        xp, channels = np, jax.tree.map(predicting.widened, channels)
     rows = X.reshape(-1, X.shape[-1]).astype(channels.centre.dtype)
     with jax.default_matmul_precision("highest"), np.errstate(invalid="ignore", over="ignore"):
         return pretreated(xp, channels, pretreatment, repaired(xp, channels, rows)).reshape(X.shape)
@@ -122,7 +122,7 @@ def repaired(xp: Any, channels: Channels, X: Any) -> Any:
     """Raw spectra (m, p), arranged and without their spikes. The rules below take these."""
     X = xp.take(X, channels.order, axis=1)
     centred = _less(xp, X, channels.centre)
-    # Only the choice of cells and their replacements are taken as constant.
+    # A replaced cell has no derivative.
     mended, spikes = repair(xp, channels, centred if xp is np else lax.stop_gradient(centred))
     X = xp.where(spikes, mended + xp.sum(channels.centre, axis=0, keepdims=True), X)
     return xp.where((channels.roles <= int(Role.NOISE))[None], X, 0)
@@ -185,7 +185,7 @@ def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
     centre = _stacked(xp, model, X)
     new = centre, _leverages(xp, model, X)
     # The rows' weights were chosen by these errors, which flatters them a little.
-    margin = intervals.margins(xp, errors, weights, model.leverage, new, level, round_up=True)
+    margin = intervals.margins(xp, errors, *weights, model.leverage, new, level, round_up=True)
     return _as_read(xp, model, xp.stack([centre - margin, centre + margin], axis=-1))
 
 
@@ -193,7 +193,7 @@ def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
     unlike = is_outside(xp, model.domain, model.importance, _centred(xp, model, X, 0))
     if model.leverage is not None:
         good = model.mask & ~model.outliers
-        unlike |= is_too_high(xp, model.leverage, _leverages(xp, model, X), good)
+        unlike |= intervals.is_too_high(xp, model.leverage, _leverages(xp, model, X), good)
     return unlike | _is_dead(xp, model, X)
 
 

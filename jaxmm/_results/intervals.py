@@ -1,5 +1,6 @@
 """How far a prediction may be off, from the errors on held-out rows. `xp` is NumPy or jax.numpy."""
 
+import functools
 from statistics import NormalDist
 from typing import Any
 
@@ -8,9 +9,14 @@ from jax import Array
 from jaxmm._core.arrays import repeat
 from jaxmm._records.leverage import Leverage
 
-_POWER = 0.75
+# Errors grow as this power of 1 + leverage. Theory says ½, but on real spectra that is too much.
+_POWER = 0.25
+# A flagged row counts if it misses by at most so many of the mean errors at its prediction.
+_TAIL = 6
+_FREEDOM = 1.5  # the rows' worth by which the fitted sizes flatter the errors
 _STEPS, _LEAST = 40, 1e-3  # of the trend's fit, and its least value over the mean error
-_EVIDENCE = 1.5  # the gain in log-likelihood, times 2, that chance would give a trend
+_EVIDENCE = 1.0  # the gain in log-likelihood, times 2, that chance would give a trend
+_USUAL_SHARE, _HARMLESS = 0.99, 0.5  # of the leverages that are not too high, and one that never is
 _NORMAL_SHAPE = 1.75  # of the gamma distribution that resembles |Z|
 
 
@@ -18,6 +24,7 @@ def margins(
     xp: Any,
     errors: Array,
     weights: Array,
+    counted: Array,
     leverage: Leverage | None,
     new: tuple[Array, Array],
     level: float,
@@ -26,18 +33,29 @@ def margins(
     """(..., m): the half-widths for rows whose predictions and leverages are `new`.
 
     Each held-out error is divided by the size that its leverage and its prediction lead one to
-    expect, and a new row's size multiplies the quantile of the ratios (Lei et al., 2018). A model
-    from before format version 4 has no `leverage`, or NaN in a batch, and one width for all.
+    expect, and a new row's size multiplies the quantile of the ratios (Lei et al., 2018). The rows
+    that are `counted` count with their `weights`, and so do others that are not far for their size.
+    A model from before format version 4 has no `leverage`, or NaN in a batch, and one width.
     """
+    plain = xp.where(counted, weights, 0)
+    constant = margin(xp, errors, plain, level, round_up)
     if leverage is None:
-        return margin(xp, errors, weights, level, round_up)
-    is_known = ~xp.isnan(leverage.fitted[..., :1])
-    own, theirs = (
-        xp.where(is_known, 1 + h, 1) ** (_POWER / 2) for h in (leverage.held_out, new[1])
+        return constant
+    errors = errors / (1 + leverage.held_out) ** _POWER
+    ratios = abs(errors) / _trends(xp, errors, plain, leverage.fitted, leverage.fitted)[1]
+    weights = xp.where(counted | (ratios <= _TAIL * _mean(xp, ratios, plain)), weights, 0)
+    own, theirs = _trends(xp, errors, weights, leverage.fitted, new[0])
+    n = xp.sum((weights > 0).astype(errors.dtype), axis=-1, keepdims=True)
+    unit = margin(xp, errors / own, weights, level, round_up) * (1 + _FREEDOM / n)
+    return xp.where(
+        xp.isnan(leverage.fitted[..., :1]), constant, unit * theirs * (1 + new[1]) ** _POWER
     )
-    trends = _trends(xp, errors / own, weights, leverage.fitted, new[0])
-    own, theirs = (x * xp.where(is_known, t, 1) for x, t in zip((own, theirs), trends, strict=True))
-    return theirs * margin(xp, errors / own, weights, level, round_up)
+
+
+def is_too_high(xp: Any, leverage: Leverage, new: Array, good: Array) -> Array:
+    """(..., m): whether the leverages `new` are higher than those of nearly all `good` rows."""
+    usual = margin(xp, leverage.held_out, good.astype(new.dtype), _USUAL_SHARE, round_up=True)
+    return new > xp.maximum(usual, _HARMLESS)
 
 
 def _trends(xp: Any, errors: Array, weights: Array, own: Array, new: Array) -> tuple[Array, Array]:
@@ -49,12 +67,7 @@ def _trends(xp: Any, errors: Array, weights: Array, own: Array, new: Array) -> t
     """
     used = weights > 0
 
-    def mean(x: Array) -> Array:
-        sums = (
-            xp.sum(xp.where(used, y, 0), axis=-1, keepdims=True) for y in (weights * x, weights)
-        )
-        return _ratio(xp, *sums)
-
+    mean = functools.partial(_mean, xp, weights=weights)
     low, middle = xp.min(xp.where(used, own, xp.inf), axis=-1, keepdims=True), mean(own)
     high = xp.max(xp.where(used, own, -xp.inf), axis=-1, keepdims=True)
 
@@ -84,6 +97,11 @@ def _trends(xp: Any, errors: Array, weights: Array, own: Array, new: Array) -> t
     gain = 2 * _NORMAL_SHAPE * n * mean(1 - xp.log(fitted) - sizes / fitted)
     power = xp.where(xp.any(parts > 0, axis=0), 1 - _EVIDENCE / xp.maximum(gain, _EVIDENCE), 0)
     return fitted**power, curve(parts, ramps(new)) ** power
+
+
+def _mean(xp: Any, x: Array, weights: Array) -> Array:
+    total = xp.sum(xp.where(weights > 0, weights * x, 0), axis=-1, keepdims=True)
+    return _ratio(xp, total, xp.sum(weights, axis=-1, keepdims=True))
 
 
 def _ratio(xp: Any, a: Array, b: Array) -> Array:

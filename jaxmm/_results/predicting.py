@@ -20,7 +20,6 @@ from jaxmm._records.domain import Domain, absurd_cells, is_outside
 from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
-from jaxmm._records.leverage import is_too_high
 from jaxmm._records.status import FitWarning
 from jaxmm._results import intervals
 
@@ -207,21 +206,23 @@ def _limits(
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
-    noise, weights = (
+    noise, counts = (
         1 if noise is None else noise,
         error_weights(xp, errors, mask, outliers, scale, weights),
     )
     fitted = (rows @ coef[..., None])[..., 0] + y[..., 2:]
     new = fitted, leverage and leverage.of(xp, rows) / noise**2
-    half = noise * intervals.margins(xp, errors, weights, leverage, new, level)
+    half = noise * intervals.margins(xp, errors, *counts, leverage, new, level)
     centre = fitted + y[..., 1:2] + y[..., :1]
     return xp.stack([centre - half, centre + half], axis=-1)
 
 
-def error_weights(xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any) -> Any:
-    """What each of the held-out `errors` counts for in an interval; 0 for a gross outlier."""
-    good = mask & (~outliers | (abs(errors) <= _TAIL * scale[..., None]))
-    return xp.where(good, xp.ones_like(errors) if weights is None else weights, 0)
+def error_weights(
+    xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any
+) -> tuple[Any, Any]:
+    """What each of the held-out `errors` may count for, and those that are no gross outliers."""
+    weights = xp.where(mask, xp.ones_like(errors) if weights is None else weights, 0)
+    return weights, mask & (~outliers | (abs(errors) <= _TAIL * scale[..., None]))
 
 
 def _outside(
@@ -230,4 +231,4 @@ def _outside(
     unlike = is_outside(xp, domain, coef, rows)
     if leverage is None:
         return unlike
-    return unlike | is_too_high(xp, leverage, leverage.of(xp, rows), mask & ~outliers)
+    return unlike | intervals.is_too_high(xp, leverage, leverage.of(xp, rows), mask & ~outliers)
