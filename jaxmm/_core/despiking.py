@@ -16,6 +16,7 @@ WINDOW = 13  # the channels among which a spike is judged and replaced
 _WIDEST, _MOST_CELLS = 3, 4  # of one spike, and of the two that a window may hold
 _OVER_REST = 4  # a spike's height, over any other cell's distance from the window's cubic
 CUTOFF = 10.0  # a suspect bends this many times as much as is usual in its column
+_USUAL_ROUGHNESS = 1.5  # the geometric mean of a row's bends, each counted as usual or more
 _PASSES, _ROWS_AT_ONCE = 4, 16
 _PRICE = 3.0  # one more cell is replaced only if that lowers the roughness by this factor
 
@@ -80,9 +81,11 @@ def _replace(
     sizes = xp.where(is_open, bends(xp, rows, first, last) / limits[None], 0)
     sizes = xp.where(sizes < xp.inf, sizes, 0)
     # A row that is rough throughout is allowed more.
-    usual = xp.sum(xp.minimum(sizes, 1), axis=1, keepdims=True) * CUTOFF
-    usual = usual / xp.maximum(xp.sum(is_open.astype(rows.dtype)), 1)
-    sizes = xp.where(sizes > xp.maximum(usual / 2, 1), sizes, 0)
+    logs = xp.sum(xp.log(xp.maximum(CUTOFF * sizes, 1)), axis=1, keepdims=True)
+    usual = xp.exp(logs / xp.maximum(xp.sum(is_open.astype(rows.dtype)), 1))
+    sizes = xp.where(sizes > xp.maximum(usual / _USUAL_ROUGHNESS, 1), sizes, 0)
+    if xp is np and not sizes.any():  # most rows, one at a time
+        return rows, np.zeros(rows.shape, bool)
     places, steps = (xp.arange(size, dtype=first.dtype)[None] for size in (p, WINDOW))
     fills, roughness, prices, off_cubic = (xp.asarray(x, rows.dtype) for x in _tables())
 

@@ -93,8 +93,7 @@ def screen_columns(plan: Plan, arguments: Arguments) -> Screened:
         treated = plan.pretreatments != (Pretreatment(),)
         roles, is_spectrum = find_roles(centred, typical, rows, roles, treated)
         spreads = spectra.deviations(jnp, centred + typical[None], roles == int(Role.CHANNEL))[1]
-        height = SCREENING.height * low_median(spreads[:, 0], rows)[0]
-        ceiling = arguments.controls.sentinel_cutoff * height
+        ceiling = arguments.controls.sentinel_cutoff * low_median(spreads[:, 0], rows)[0]
         state = lax.while_loop(lambda x: ~x.done, one_turn, state._replace(roles=roles))
     places = state.channels.order
     X = Centred(state.mended, _take(origin, places))
@@ -117,7 +116,7 @@ def _arranged(channels: Channels, roles: Roles, axis: Axis) -> Channels:
 
 
 def _mean_and_axes(cells: Cells, rows: RowMask, channels: Channels) -> tuple[ByColumn, Array]:
-    """The axes are found by subspace iteration. A row that lies far out has little say in either."""
+    """The axes come from subspace iteration. A row that lies far out has little say in either."""
     used = rows[:, None] & (channels.roles == int(Role.CHANNEL))[None] & jnp.isfinite(cells)
     cells = jnp.where(used, cells, 0)
     heights = jnp.max(jnp.abs(cells), axis=1)
@@ -125,12 +124,15 @@ def _mean_and_axes(cells: Cells, rows: RowMask, channels: Channels) -> tuple[ByC
     weights = jnp.where(rows, divide(limit, jnp.maximum(heights, limit)) ** 2, 0)
     mean = dot(divide(weights, jnp.sum(weights)), cells)
     cells = divide(weights[:, None] * (cells - mean[None]), limit[None])
+    ranks, places = (jnp.arange(size, dtype=cells.dtype) for size in (N_FACTORS, cells.shape[1]))
+    lines = orthonormalize(jnp.where(jnp.any(used, axis=0)[None], places[None] ** ranks[:2, None], 0))[0]
+    # Without baselines, so that one of any size in a new row leaves its scores as they are.
+    cells -= dot(dot_transposed(cells, lines), lines)
 
     def step(_: Array, axes: Array) -> Array:
         return orthonormalize(dot(orthonormalize(dot_transposed(axes, cells))[0], cells))[0]
 
     # Waves of unrelated frequencies, which unlike random numbers do not depend on the padding.
-    ranks, places = (jnp.arange(size, dtype=cells.dtype) for size in (N_FACTORS, cells.shape[1]))
     waves = jnp.cos(jnp.sqrt(ranks)[:, None] * places[None])
     most = jnp.minimum(count(rows), count(jnp.any(used, axis=0))) // SCREENING.cells_per_factor
     waves = jnp.where((ranks < most.astype(ranks.dtype))[:, None], waves, 0)

@@ -43,8 +43,6 @@ class Screening:
     line: float = 5.0
     # and since a line's height can be very skewed, its limit is then this many times as wide.
     line_allowance: float = 20.0
-    # A spectrum is about this many of its standard deviations high.
-    height: float = 3.0
 
 
 @dataclasses.dataclass(frozen=True)

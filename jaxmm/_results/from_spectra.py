@@ -25,12 +25,12 @@ from jaxmm._results import intervals, predicting
 
 
 def predict(model: Ensemble, X: Any) -> Any:
-    return _for_spectra(_predictions, model, _checked(model, X))
+    return _with_warnings(_predictions, model, X)
 
 
 def prediction_intervals(model: Ensemble, X: Any, level: float) -> Any:
     predicting.check_level(level)
-    return _for_spectra(_limits, model, _checked(model, X), float(level), axis=-2)
+    return _with_warnings(_limits, model, X, float(level), axis=-2)
 
 
 def outside(model: Ensemble, X: Any) -> Any:
@@ -54,23 +54,28 @@ def _as_spectra(model: Ensemble, X: Any) -> Any:
     return check_new_rows(X, model.importance.shape, model.feature_names)
 
 
-def _checked(model: Ensemble, X: Any) -> Any:
-    X = _as_spectra(model, X)
-    if is_traced(X):
-        return X
-    rows = predicting.finite_rows(X, model.feature_names)
-    if rows.size and not is_traced(model):
-        dead, absurd = _on_host(_faults, model, rows)
-        if dead.any():
-            warn(
-                f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
-                f" prediction means nothing. X has {dead.sum()} such row(s), which the"
-                " calibration's `outside(X)` marks. Measure them again, or drop them.",
-                FitWarning,
-            )
-        elif absurd.any():
-            predicting.warn_of(absurd, rows, model.feature_names)
-    return X
+def _with_warnings(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: int = -1) -> Any:
+    """`_for_spectra`, and in an eager call a warning of the rows that it cannot answer for."""
+    X, names = _as_spectra(model, X), model.feature_names
+    rows = None if is_traced(X) else predicting.finite_rows(X, names)
+    if rows is None or is_traced(model):
+        return _for_spectra(rule, model, X, *static, axis=axis)
+    if isinstance(X, Array):
+        result, faults = _for_spectra(rule, model, X, *static, axis=axis), _on_host(_faults, model, rows)
+    else:  # so that the spectra are repaired only once
+        result, faults = _on_host(lambda *a: (rule(*a, *static), _faults(*a)), model, rows)
+        result = result.squeeze(axis) if X.ndim == 1 else result
+    dead, absurd = faults
+    if dead.any():
+        warn(
+            f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
+            f" prediction means nothing. X has {dead.sum()} such row(s), which the"
+            " calibration's `outside(X)` marks. Measure them again, or drop them.",
+            FitWarning,
+        )
+    elif absurd.any():
+        predicting.warn_of(absurd, rows, names)
+    return result
 
 
 def _for_spectra(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: int = -1) -> Any:
@@ -130,9 +135,10 @@ def repaired(xp: Any, channels: Channels, X: Any) -> Any:
 
 def pretreated(xp: Any, channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
     """What the members of `pretreatment` see of `repaired` spectra, in the user's order."""
+    is_raw = pretreatment == Pretreatment()
     if xp is np and channels.is_one_run():  # the usual case, at a third of the work
-        return pretreatment.apply(X)
-    if pretreatment != Pretreatment():
+        return X if is_raw else pretreatment.apply(X)
+    if not is_raw:
         kept = kept_columns(channels, pretreatment)[None]
         X = xp.where(kept, X, treat(xp, channels, pretreatment, X))
     return channels.restored(xp, X)
