@@ -146,6 +146,94 @@ def test_a_valid_minority_stays_in_despite_a_long_empty_baseline(seed):
     assert rmse(jaxmm.calibrate(X[:38], y[:38]), X[38:], truth[38:]) < 0.5 * truth.std()
 
 
+def mixtures(rng, amounts, others=1.0):
+    bands = np.exp(-0.5 * ((np.linspace(0, 100, P) - np.linspace(25, 75, 4)[:, None]) / 9) ** 2)
+    interferents = others * rng.uniform(size=(len(amounts), 3))
+    return np.c_[amounts, interferents] @ bands + 0.002 * rng.normal(size=(len(amounts), P))
+
+
+def test_true_blanks_are_fitted_but_a_dead_scan_among_them_is_not():
+    rng = np.random.default_rng(0)
+    amounts = rng.uniform(0.2, 1, N) * (np.arange(N) % 4 > 0)
+    X, y = mixtures(rng, amounts, others=0), amounts + 0.005 * rng.normal(size=N)
+    X[amounts == 0] *= 0.1
+    X[1] = 0
+    model = jaxmm.calibrate(X, y)
+    assert 1 in flagged(model) and np.asarray(model.weights)[amounts == 0].mean() > 0.9
+    assert abs(model.predict(X[0])) < 0.005 and not model.outside(X[amounts == 0]).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_ends_of_a_dilution_series_stay_in(seed):
+    rng = np.random.default_rng(seed)
+    amounts = 10 ** rng.uniform(-3, 3, N)
+    X = mixtures(rng, amounts, others=0)
+    model = quietly(jaxmm.calibrate, X, amounts * (1 + 0.02 * rng.normal(size=N)))
+    assert len(flagged(model)) <= 1 and rmse(model, X, amounts) < 0.03 * amounts.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_samples_with_a_rare_interferent_teach_the_model(seed):
+    rng = np.random.default_rng(seed)
+    amounts, band = rng.uniform(size=2 * N), np.exp(-0.5 * ((np.arange(P) - 40) / 6) ** 2)
+    X = (
+        mixtures(rng, amounts)
+        + np.c_[rng.uniform(1, 2, 2 * N) * ~np.isin(range(2 * N), range(2, N))] * band
+    )
+    model = jaxmm.calibrate(X[:N], amounts[:N] + 0.01 * rng.normal(size=N))
+    assert np.asarray(model.weights)[:2].min() > 0.9 and rmse(model, X[N:], amounts[N:]) < 0.05
+
+
+def test_few_good_samples_are_kept_and_a_wrong_one_is_not():
+    rng, rejected = np.random.default_rng(0), 0
+    for n in (6, 6, 8, 8):
+        amounts = rng.uniform(size=N)
+        X, y = mixtures(rng, amounts, others=0.1), amounts + 0.01 * rng.normal(size=N)
+        model = quietly(jaxmm.calibrate, X, y, mask=np.arange(N) < n)
+        rejected += len(flagged(model)) + np.sum(np.asarray(model.weights)[:n] < 0.5)
+    assert rejected == 0
+    assert 0 in flagged(quietly(jaxmm.calibrate, X, y + 3 * np.eye(N)[0], mask=np.arange(N) < 8))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_pile_at_a_limit_of_detection_does_not_bend_the_line(side):
+    model = jaxmm.calibrate(X, side * np.maximum(Y, 5))
+    above = TRUTH > 5.3
+    assert rmse(model, NEW[above], side * TRUTH[above]) < 1.5 * NOISE
+    np.testing.assert_array_equal(model.censored, Y < 5)
+    assert np.min(side * model.predict(NEW)) == pytest.approx(5) and len(flagged(model)) <= 1
+    assert f"{np.sum(Y < 5)} rows at a limit of {side * 5} were not fitted" in repr(model)
+    low, high = model.prediction_intervals(NEW[above], 0.9).T
+    assert 0.8 < np.mean((low < side * TRUTH[above]) & (side * TRUTH[above] < high)) < 0.99
+
+
+def test_true_zeros_are_no_limit_of_detection():
+    X, y = scans(seed=16, absent=20)
+    y[:20] = 0
+    assert not jaxmm.calibrate(X, y).censored.any()
+
+
+@pytest.mark.parametrize("function", [jaxmm.calibrate, jaxmm.mm_lasso])
+def test_intervals_widen_where_the_noise_grows_with_y(function):
+    missed = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        amounts = np.exp(rng.normal(size=1000))
+        X, y = mixtures(rng, amounts), amounts * (1 + 0.05 * rng.normal(size=1000))
+        low, high = quietly(function, X[:N], y[:N]).prediction_intervals(X[N:], 0.9).T
+        fifths = np.array_split(np.argsort(amounts[N:]), 5)
+        missed.append([np.mean(((y[N:] < low) | (y[N:] > high))[x]) for x in fifths])
+        assert np.mean((high - low)[fifths[-1]]) > 2.5 * np.mean((high - low)[fifths[0]])
+    assert np.mean(missed, axis=0).max() < 0.17
+
+
+def test_a_slight_shift_of_the_axis_is_outside_or_covered(model):
+    shifted = NEW + 0.05 * np.gradient(NEW, axis=1)
+    low, high = model.prediction_intervals(shifted).T
+    missed = (low > TRUTH) | (high < TRUTH)
+    assert missed.mean() > 0.3 and np.mean(missed & ~model.outside(shifted)) < 0.1
+
+
 def test_outside_is_measured_from_the_right_place_when_columns_are_skewed():
     X, y = scans(seed=14)
     X[:10] += 1000
@@ -154,7 +242,7 @@ def test_outside_is_measured_from_the_right_place_when_columns_are_skewed():
 
 
 WILD = {
-    "spike": lambda x: x + 500 * (np.arange(P) == 40),
+    "glitch": lambda x: x + 500 * (np.abs(np.arange(P) - 40) < 4),
     "sentinel": lambda x: np.where(np.arange(P) == 40, 1e30, x),
     "reversed": lambda x: x[::-1],
     "noise alone": lambda x: np.random.default_rng(0).normal(0.3, 0.2, P),
@@ -173,8 +261,9 @@ def test_a_wild_spectrum_is_flagged_and_does_no_harm(kind):
 @pytest.mark.parametrize(("level", "noise"), [(0, 0), (8, 0), (0.3, 1e-3)])
 def test_dead_scans_are_flagged_and_later_ones_are_outside(level, noise):
     dead = level + noise * np.random.default_rng(0).standard_normal((6, P))
-    model = jaxmm.calibrate(np.vstack([dead[:3], X[3:]]), Y)
-    without = jaxmm.calibrate(X, Y, mask=np.arange(N) >= 3)
+    # In float32, or the two would be rounded about other medians, which can tip a tie between λs.
+    model = jaxmm.calibrate(np.vstack([dead[:3], X[3:]], dtype=np.float32), Y)
+    without = jaxmm.calibrate(np.float32(X), Y, mask=np.arange(N) >= 3)
     assert flagged(model) == flagged(without) | {0, 1, 2}
     np.testing.assert_allclose(model.predict(NEW), without.predict(NEW), atol=NOISE / 10)
     assert model.outside(dead[3:]).all()
@@ -213,20 +302,6 @@ def test_an_uneven_axis_is_fitted_as_well():
     (X, y), (new, truth) = scans(p=240), scans(1000, 99, p=240)
     model = jaxmm.calibrate(pd.DataFrame(X[:, channels], columns=channels), y)
     assert rmse(model, new[:, channels], truth) < 1.4 * NOISE
-
-
-@pytest.mark.parametrize(
-    ("names", "message"),
-    [
-        ([*AXIS[:-1], "temperature"], "Column 119 of X is named 'temperature'"),
-        (sorted(map(str, AXIS - 200)), "out of order: '900' follows '1138'"),
-    ],
-)
-def test_names_that_are_no_axis_get_a_warning(names, message):
-    frame = pd.DataFrame(X, columns=list(map(str, names)))
-    for call in (jaxmm.calibrate, Calibrator().fit):
-        with pytest.warns(UserWarning, match=message):
-            call(frame, Y)
 
 
 def test_few_channels_get_no_pretreatment_or_a_clear_error():
@@ -338,8 +413,12 @@ def test_a_file_holds_the_whole_model(tmp_path):
         np.testing.assert_array_equal(loaded.predict(NEW), model.predict(NEW))
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
-    assert json.loads(arrays["header"].item())["version"] == 3
-    for change in ({"choices": arrays["choices"] + 7}, {"shares": arrays["shares"][1:]}):
+    assert json.loads(arrays["header"].item())["version"] == 4
+    beyond = {"choices": 7, "leverage.choice": 7, "channels.order": P}
+    for change in (
+        *({x: arrays[x] + k} for x, k in beyond.items()),
+        {"shares": arrays["shares"][1:]},
+    ):
         np.savez(path, **arrays | change)
         with pytest.raises(ValueError, match="is damaged"):
             jaxmm.load(path)

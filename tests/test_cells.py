@@ -128,6 +128,22 @@ def test_what_is_merely_different_is_left_alone(case):
     assert np.argwhere(clean_cells(VALID[case]).flagged).tolist() == []
 
 
+LONG_TAILS = {
+    "lognormal": lambda rng, shape: np.exp(rng.normal(size=shape)),
+    "either way": lambda rng, shape: np.exp(rng.normal(size=shape)) * (-1) ** np.arange(P),
+    "mostly zero": lambda rng, shape: rng.exponential(size=shape) * (rng.random(shape) < 0.4),
+    "Student's": lambda rng, shape: rng.standard_t(3, shape),
+}
+
+
+@pytest.mark.parametrize("kind", LONG_TAILS)
+def test_long_tails_are_left_alone_but_a_code_among_them_is_not(kind):
+    X, new = LONG_TAILS[kind](np.random.default_rng(0), (2, N, P))
+    new[5, 7] = -9999
+    flagged = clean_cells(X).flag(new)
+    assert flagged[5, 7] and flagged.mean() < 0.001
+
+
 def test_a_spike_on_a_real_band_is_replaced_by_that_band():
     truth = peak(6, 12)
     dirty = truth.copy()

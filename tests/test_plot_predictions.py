@@ -16,6 +16,7 @@ from test_plot import labelled
 import jaxmm
 from jaxmm import Pretreatment, plot
 from jaxmm._assessment.regression_vector import _gradient
+from jaxmm._records.channels import Channels
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -124,6 +125,8 @@ def test_a_calibrations_coefficients_are_the_slopes_of_its_prediction(ax):
 )
 def test_the_gradient_of_every_kind_of_pretreatment(step, p):
     x, coef = np.random.default_rng(0).normal(size=(2, p))
-    steps = 1e-6 * np.eye(p)
+    steps, channels = 1e-6 * np.eye(p), Channels.as_given((p,), float)
     slopes = (step.apply(x + steps) - step.apply(x - steps)) @ coef / 2e-6
-    np.testing.assert_allclose(_gradient(step, x, coef), slopes, atol=1e-7)
+    np.testing.assert_allclose(
+        _gradient(channels, step.for_channels(p), x, coef), slopes, atol=1e-7
+    )

@@ -68,6 +68,18 @@ def test_intervals_cover_on_wide_data_where_the_residuals_would_not(given):
     assert 0.86 < ours < 0.97 and in_sample < 0.8
 
 
+def test_a_fits_leverage_is_that_of_least_squares_and_widens_its_interval():
+    X, y, _ = linear(outliers=8)
+    fit = jax.device_get(jaxmm.mm_regression(X, y))
+    design, rows = np.c_[np.ones(len(X)), X], np.c_[[0, 4, 12]] * np.eye(8)[7]
+    inverse = np.linalg.inv(design[~fit.outliers].T @ design[~fit.outliers])
+    own, new = (np.diag(x @ inverse @ x.T) for x in (design, np.c_[np.ones(3), rows]))
+    np.testing.assert_allclose(fit.leverage.held_out, own / (1 - own * ~fit.outliers), rtol=1e-3)
+    widths = np.ptp(fit.prediction_intervals(rows), axis=1)
+    assert widths[0] < widths[1] < widths[2] / 1.1
+    assert new[1] < 0.5 < 1 < new[2] and fit.outside(rows)[2]
+
+
 def test_intervals_allow_for_long_tails():
     shares = []
     for seed in range(30):

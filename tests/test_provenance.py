@@ -60,7 +60,7 @@ def test_the_record_is_saved_and_pickled(tmp_path):
         assert jaxmm.load(path).provenance == model.provenance is not None
         assert pickle.loads(pickle.dumps(model)).provenance == model.provenance
         with np.load(path) as file:
-            assert json.loads(file["header"].item())["version"] == 3
+            assert json.loads(file["header"].item())["version"] == 4
 
 
 def test_a_regressor_and_a_batch_keep_theirs():

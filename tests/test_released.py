@@ -41,6 +41,10 @@ def test_released_calls_still_bind(name, released):
     if released is None:
         return
     released = [parameter for parameter in released if parameter[0] != "self"]
+    if name.endswith(".fit") and "groups" in dict(released):
+        # The break that CHANGELOG.md names: the third argument is the weights.
+        kinds = {"groups": "KEYWORD_ONLY", "sample_weight": "POSITIONAL_OR_KEYWORD"}
+        released = [[key, kinds.get(key, kind)] for key, kind in released]
     now = {key: p for key, p in inspect.signature(found).parameters.items() if key != "self"}
     kept = [[p.name, p.kind.name] for p in now.values() if p.name in dict(released)]
     assert sorted(kept) == sorted(released)
@@ -224,7 +228,7 @@ def test_pickles_of_the_second_release_open():
     np.testing.assert_allclose(model.predict(rows), SECOND_DATA["regressor"], atol=0.3)
 
 
-def test_files_and_pickles_of_the_third_release_open_whole_and_say_the_same():
+def test_files_and_pickles_of_the_third_release_open_whole_and_say_the_same(tmp_path):
     data = dict(np.load(THIRD / "data.npz"))
     objects = pickle.loads((THIRD / "objects.pickle").read_bytes())
     for name, model, rows in (
@@ -236,6 +240,12 @@ def test_files_and_pickles_of_the_third_release_open_whole_and_say_the_same():
         ("calibrator", objects["calibrator"], data["X"][1]),
     ):
         np.testing.assert_allclose(model.predict(rows), data[name], rtol=1e-12)
+    for model in (jaxmm.load(THIRD / "calibration.npz"), objects["calibration"]):
+        jaxmm.save(tmp_path / "again.npz", model)
+        for same in (model, jaxmm.load(tmp_path / "again.npz")):
+            intervals = same.prediction_intervals(data["X"][1], 0.9)
+            np.testing.assert_allclose(intervals, data["intervals"], rtol=1e-12)
+            np.testing.assert_array_equal(same.outside(3 * data["X"][1]), data["outside"])
     cleaned = open_whole(THIRD / "cleaner.npz").apply(data["spiked"])
     np.testing.assert_allclose(cleaned, data["cleaned"], atol=1e-4)
 
@@ -253,7 +263,10 @@ def test_a_checkpoint_of_the_third_release_resumes_under_either_default(
         jaxmm.calibrate, data["X"], data["y"], checkpoint=folder, options=options
     )
     assert chunks == []
-    assert_identical(models.shares[:1], jaxmm.load(min(folder.iterdir())).shares)
+    saved = jaxmm.load(min(folder.iterdir()))
+    assert_identical(models.shares[:1], saved.shares)
+    for method in (jaxmm.Calibration.prediction_intervals, jaxmm.Calibration.outside):
+        np.testing.assert_array_equal(method(models[:1], data["X"][1]), method(saved, data["X"][1]))
 
 
 RELEASED_HOMES = {
@@ -295,7 +308,10 @@ def test_a_checkpoint_of_the_second_release_is_resumed_and_extended(tmp_path, mo
     with pytest.warns(jaxmm.FitWarning, match="3 of the fits .* came from jaxmm 0.2.0"):
         fits = jaxmm.fit_many(jaxmm.mm_lasso, SECOND_DATA["X"], SECOND_DATA["y"], checkpoint=folder)
     assert launched(chunks) == [3, 4, 5]
-    assert_identical(pick(fits, slice(3)), jaxmm.load(kept))
+    old, rows = pick(fits, slice(3)), SECOND_DATA["X"][0]
+    assert_identical(dataclasses.replace(old, leverage=None), jaxmm.load(kept))
+    for method in (jaxmm.Fit.prediction_intervals, jaxmm.Fit.outside):
+        np.testing.assert_array_equal(method(old, rows), method(jaxmm.load(kept), rows))
     anew = jaxmm.fit_many(jaxmm.mm_lasso, SECOND_DATA["X"][3:], SECOND_DATA["y"][3:])
     np.testing.assert_allclose(fits.coef[3:], anew.coef, atol=1e-5)
     # Each release has its own grid of λ, but at the same λ and scale they minimise the same thing.

@@ -54,7 +54,7 @@ def test_every_array_of_a_fit_is_in_the_format():
     fit = jax.eval_shape(lambda: jaxmm.adaptive_mm_lasso(X, y, sample_weight=y**2, noise=y**2))
     leaves = jax.tree.leaves_with_path(dataclasses.replace(fit, pilot=None))
     names = {jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves}
-    assert names == set(layout.ARRAYS)
+    assert names | {"l1_ratio"} == set(layout.ARRAYS)  # which only an elastic net has
 
 
 def test_a_fresh_fit_comes_back_and_predicts_alike(path):
@@ -98,7 +98,7 @@ def test_numpy_alone_reads_the_file(fit, tmp_path):
         described["arrays"] = set(described["arrays"])
     for described in (expected["fit"], expected["fit"]["pilot"]):
         described["arrays"] = {*described["arrays"], "doubts"}
-    assert header == expected | {"version": 2}
+    assert header == expected | {"version": 4}
     assert_identical(new, old | dict.fromkeys(["doubts", "pilot.doubts"], fit.doubts))
 
 
@@ -196,8 +196,8 @@ def test_an_array_that_a_later_release_adds_is_passed_over(fit, path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, {"version": 4, "fit": "laid out anew"})
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade jaxmm"):
+    rewrite(path, {"version": 5, "fit": "laid out anew"})
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade jaxmm"):
         jaxmm.load(path)
 
 

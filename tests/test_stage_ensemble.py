@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 from jaxmm._ensemble import krylov
 from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.shares import find_shares
+from jaxmm._ensemble.members import UNFITTED, Members, Trust
+from jaxmm._ensemble.shares import find_shares, vouched_for
 from jaxmm._results.calibration_summary import find_bands
 
 LAMS = np.array([1.0, 1e-3, 1e-6, 1e-8])
@@ -72,3 +73,20 @@ def test_bands_are_the_peaks_with_the_largest_first():
     assert find_bands(importance, 5) == [slice(60, 90), slice(10, 20)]
     assert find_bands(np.array([0.5, 0.4, 0, 0.1]), 1) == [slice(0, 1), slice(1, 2)]
     assert find_bands(np.zeros(9), 7) == []
+
+
+def test_a_far_worse_member_gets_no_share_although_it_would_cancel_some_error():
+    best = np.random.default_rng(0).standard_normal(60)
+    members = types.SimpleNamespace(errors=jnp.array([best, -40 * best]), status=jnp.zeros(2, int))
+    samples = types.SimpleNamespace(folds=np.ones((1, 60), bool))
+    assert find_shares(members, samples, types.SimpleNamespace(votes=np.ones(60)))[0, 1] == 0
+
+
+def test_a_member_that_is_no_kin_of_its_folds_is_taken_out():
+    y, noise = np.random.default_rng(0).standard_normal((2, 60))
+    members = Members(*[jnp.zeros(2, int)] * len(Members._fields))
+    members = members._replace(errors=0.01 * jnp.array([noise, noise]))
+    problem = types.SimpleNamespace(floor=1e-5)
+    samples = types.SimpleNamespace(y=y, first=types.SimpleNamespace(problem=problem))
+    found = vouched_for(members, jnp.array([y, 0 * y]), samples, Trust(*jnp.ones((2, 60))))
+    assert found.status.tolist() == [0, UNFITTED]

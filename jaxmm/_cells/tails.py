@@ -43,7 +43,7 @@ def allowance(cells: Array, deviations: Array, sizes: Array, spreads: Array, kno
     bands = (sizes > _NEAR) & (sizes <= _FAR), sizes > _FAR, known
     near, far, whole = (jnp.sum(x).astype(g.dtype) for x in bands)
     heavy = jnp.where(near > far, divide(near - jnp.sqrt(near), _USUAL_NEAR * whole), 1)
-    return jnp.maximum(jnp.expm1(reach) / reach, jnp.maximum(heavy, 1))
+    return jnp.maximum((jnp.exp(reach) - 1) / reach, jnp.maximum(heavy, 1))
 
 
 def _ends_abruptly(cells: Array, known: Array, quantiles: Array) -> Array:

@@ -1,6 +1,6 @@
 """Array helpers that every layer shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -39,6 +39,17 @@ def totals(*xs: Array, axis: int = -1) -> list[Array]:
     zeros = tuple(x.dtype.type(0) for x in xs)
     sums = lax.reduce(xs, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
     return [jnp.expand_dims(x, axis) for x in sums]
+
+
+def extremes(a: Array, b: Array, in_a: Array, in_b: Array, axis: int) -> Sequence[Array]:
+    """The least of `a` and the largest of `b` under their masks, as one kernel."""
+    far = a.dtype.type(jnp.inf)
+    return lax.reduce(
+        [jnp.where(in_a, a, far), jnp.where(in_b, b, -far)],
+        [far, -far],
+        lambda x, y: [lax.min(x[0], y[0]), lax.max(x[1], y[1])],
+        (axis,),
+    )
 
 
 def indicator(condition: Array, like: Array) -> Array:
@@ -82,8 +93,9 @@ def repeat(xp: Any, condition: Callable[[T], Any], body: Callable[[T], T], state
 
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and 0 where `b` is 0."""
-    zero = b == 0
-    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
+    zero = b == 0  # `jnp.where` would take twice the equations
+    ratio = a / lax.select(zero, lax.full_like(b, 1), b)
+    return lax.select(jnp.broadcast_to(zero, ratio.shape), lax.full_like(ratio, 0), ratio)
 
 
 def epsilon(x: Array) -> float:

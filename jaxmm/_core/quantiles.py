@@ -68,6 +68,11 @@ def count(mask: Array, axis: int = -1) -> Array:
     return jnp.sum(mask, axis, keepdims=True, dtype=jnp.int32 if mask.dtype == bool else mask.dtype)
 
 
+def counts(*masks: Array, axis: int = -1) -> list[Array]:
+    """`count` for several boolean masks, as one kernel."""
+    return totals(*(mask.astype(jnp.int32) for mask in masks), axis=axis)
+
+
 def reaching(x: Array, mask: Array, amount: Array, axis: int = -1) -> Array:
     """The least entry with `amount` of `mask` at or below it. `axis` is kept."""
     if mask.dtype == bool:

@@ -1,12 +1,14 @@
 """Tukey's bisquare, scaled to rise from 0 to 1, and Huber's weight."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def _squared_ratio(t: Array, c: Array | float) -> Array:
+    ratio = t / c
+    one = ratio.dtype.type(1)
     # Clipping first keeps a residual of 1e30 from overflowing in the square.
-    return jnp.square(jnp.clip(t / c, -1, 1))
+    return jnp.square(lax.clamp(-one, ratio, one))
 
 
 def rho(t: Array, c: Array | float) -> Array:

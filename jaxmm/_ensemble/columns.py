@@ -125,7 +125,9 @@ def _mean_and_axes(cells: Cells, rows: RowMask, channels: Channels) -> tuple[ByC
     mean = dot(divide(weights, jnp.sum(weights)), cells)
     cells = divide(weights[:, None] * (cells - mean[None]), limit[None])
     ranks, places = (jnp.arange(size, dtype=cells.dtype) for size in (N_FACTORS, cells.shape[1]))
-    lines = orthonormalize(jnp.where(jnp.any(used, axis=0)[None], places[None] ** ranks[:2, None], 0))[0]
+    lines = orthonormalize(
+        jnp.where(jnp.any(used, axis=0)[None], places[None] ** ranks[:2, None], 0)
+    )[0]
     # Without baselines, so that one of any size in a new row leaves its scores as they are.
     cells -= dot(dot_transposed(cells, lines), lines)
 

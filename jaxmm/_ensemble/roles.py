@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from jaxmm._core import scales, spectra
-from jaxmm._core.arrays import divide, indicator, pick
+from jaxmm._core.arrays import divide, extremes, indicator, pick
 from jaxmm._core.despiking import WINDOW
 from jaxmm._core.quantiles import count, low_median, reaching
 from jaxmm._core.shapes import ByColumn, Cells, Flag, RowMask
@@ -63,7 +63,7 @@ def are_smooth(X: Cells, rows: RowMask, channels: Columns) -> Flag:
 
 def _filled(centred: Cells, jumps: Cells, rows: RowMask) -> Columns:
     """Constant columns, and runs in which many rows jump to one extreme value and back."""
-    low, high = _ranges(centred, rows)
+    low, high = extremes(centred, centred, rows[:, None], rows[:, None], 0)
     lowest, highest = (rows[:, None] & (centred == x[None]) for x in (low, high))
     tied = jnp.where(count(lowest, 0) >= count(highest, 0), lowest, highest)
     many = count(tied, 0)[0] >= jnp.maximum(count(rows) // SCREENING.rows_per_fill, 3)
@@ -95,7 +95,10 @@ def _beyond_a_break(steps: Array) -> Columns:
 
 def _count_samples(centred: Cells, rows: RowMask) -> Columns:
     """Whole numbers that only rise or only fall with the rows, or that are shuffled row numbers."""
-    n, (low, high) = count(rows).astype(centred.dtype), _ranges(centred, rows)
+    n, (low, high) = (
+        count(rows).astype(centred.dtype),
+        extremes(centred, centred, rows[:, None], rows[:, None], 0),
+    )
     pairs = (jnp.arange(1, len(rows), dtype=jnp.int32) < count(rows))[:, None]
     steps = jnp.diff(pick(centred, jnp.argsort(~rows, stable=True)), axis=0)
     rises, falls = (count(pairs & x, 0)[0] for x in (steps > 0, steps < 0))
@@ -146,8 +149,3 @@ def ends_of_runs(starts: Columns) -> tuple[Array, Array]:
     slots = jnp.where(starts, runs, p + 1)
     firsts = jnp.full(p + 1, p, jnp.int32).at[slots].set(places, mode="drop")
     return pick(firsts, runs), pick(firsts, runs + 1) - 1
-
-
-def _ranges(X: Cells, rows: RowMask) -> tuple[ByColumn, ByColumn]:
-    rows = rows[:, None]
-    return jnp.min(X, 0, where=rows, initial=jnp.inf), jnp.max(X, 0, where=rows, initial=-jnp.inf)

@@ -61,7 +61,10 @@ def _with_warnings(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: 
     if rows is None or is_traced(model):
         return _for_spectra(rule, model, X, *static, axis=axis)
     if isinstance(X, Array):
-        result, faults = _for_spectra(rule, model, X, *static, axis=axis), _on_host(_faults, model, rows)
+        result, faults = (
+            _for_spectra(rule, model, X, *static, axis=axis),
+            _on_host(_faults, model, rows),
+        )
     else:  # so that the spectra are repaired only once
         result, faults = _on_host(lambda *a: (rule(*a, *static), _faults(*a)), model, rows)
         result = result.squeeze(axis) if X.ndim == 1 else result

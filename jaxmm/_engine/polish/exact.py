@@ -63,5 +63,5 @@ def objective_of(objective: Objective, coefs: Coefs, exact: Flag) -> Objective:
 def is_constant(problem: Problem, coefs: Coefs, r: ByRow, exact: Flag, signs: Signs) -> Flag:
     """A tied value is an exact fit too. It stands unless each of `coefs` gains a row over it."""
     gains = indicator(lies_on_fit(problem, r), r) - indicator(lies_on_fit(problem, problem.y), r)
-    better = jnp.sum(problem.weighted(gains)) > jnp.sum(indicator(coefs[1:] != 0, r))
+    better = jnp.sum(jnp.append(problem.weighted(gains), -indicator(coefs[1:] != 0, r))) > 0
     return signs.tied & ~(exact & better)

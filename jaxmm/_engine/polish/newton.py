@@ -83,7 +83,10 @@ def _best_trial(
     local, growth = objective.expand(r), penalty.geometry.growth(trials, trials[-1:])
     scores, slopes = local.curvature * local.weights * r, lam * jax.vmap(penalty.slope)(m)
     moved = dot_transposed(trials - trials[-1:], problem.design)
-    size, penalty_rise = totals(jax.vmap(penalty.value)(m), (slopes + slopes[-1:]) * growth)
+    marks = (indicator(x, r) for x in (~jnp.isfinite(trials), (trials == 0) & (trials[-1:] != 0)))
+    size, penalty_rise, n_unsound, n_dropped = totals(
+        jax.vmap(penalty.value)(m), (slopes + slopes[-1:]) * growth, *marks
+    )
     bulk, loss_fall = totals(jnp.abs(scores * problem.y[None]), (scores + scores[-1:]) * moved)
     values = local.value + lam * size
     change, rounding = values - values[-1:], 16 * epsilon(r) * (values + bulk)[-1:]
@@ -91,9 +94,9 @@ def _best_trial(
     # still tells them apart.
     change = jnp.where(jnp.abs(change) <= rounding, (penalty_rise - loss_fall) / 2, change)[:-1, 0]
     # A Hessian that is not positive definite leaves NaN in its trials.
-    sound = jnp.isfinite(change + size[:-1, 0]) & jnp.all(jnp.isfinite(trials[:-1]), axis=1)
+    sound = jnp.isfinite(change + size[:-1, 0]) & (n_unsound[:-1, 0] == 0)
     # A tiny coefficient can block every Newton step, so its removal goes before a single move.
-    unblocks = sound[-2] & (change[-2] <= 0) & jnp.any((trials[-3] == 0) & (trials[-1] != 0))
+    unblocks = sound[-2] & (change[-2] <= 0) & (n_dropped[-3, 0] > 0)
     sound &= ~unblocks | (jnp.arange(len(sound)) < len(sound) - 1)
     best = jnp.where(jnp.any(sound), jnp.argmin(jnp.where(sound, change, jnp.inf)), len(sound))
     coefs, r, local = jax.tree.map(lambda x: pick(x, best), (trials, r, local))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core.arrays import divide, epsilon, indicator, total
+from jaxmm._core.arrays import divide, epsilon, extremes, indicator, total
 from jaxmm._core.shapes import ByColumn, Cells, RowMask
 from jaxmm._engine.report.constants import REPORTING
 from jaxmm._engine.standardize.data import Standardized
@@ -47,12 +47,6 @@ def measure_domain(data: Standardized, good: RowMask, anchor: Float[Array, "3 p"
 
 
 def _ranges(cells: Cells, rows: RowMask) -> tuple[ByColumn, ByColumn]:
-    """Each column's least and largest value in `rows`, or 0 if there is none, as one kernel."""
-    far = cells.dtype.type(jnp.inf)
-    low, high = lax.reduce(
-        [jnp.where(rows[:, None], cells, x) for x in (far, -far)],
-        [far, -far],
-        lambda a, b: [lax.min(a[0], b[0]), lax.max(a[1], b[1])],
-        (0,),
-    )
+    """Each column's least and largest value in `rows`, or 0 if there is none."""
+    low, high = extremes(cells, cells, rows[:, None], rows[:, None], axis=0)
     return jnp.where(low <= high, low, 0), jnp.where(low <= high, high, 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import branch, divide, dot, saturate
+from jaxmm._core.arrays import branch, divide, dot, indicator, saturate
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.losses import MLoss
 from jaxmm._core.shapes import ByRow, Integer, RowMask, Scalar
@@ -131,7 +131,7 @@ def _in_user_units(
         held_out = jnp.where(mask, jnp.where(exact, lax.stop_gradient(residuals), held_out), 0)
         fitted = jnp.where(mask, saturate(y.values - held_out), 0)
         leverage = in_turn_on_cpu(measure_leverage)(
-            *lax.stop_gradient((data, coefs, problem.weighted(weights), fitted))
+            *lax.stop_gradient((data, coefs, indicator(problem.counted(mask & within), r), fitted))
         )
         held_out = without_derivative(held_out, coefs)
     errors = intercept_error = None

@@ -18,16 +18,15 @@ def measure_leverage(
 ) -> ColumnLeverage:
     """Held out, a row with the hat value h and the weight w has the leverage h / (1 − w h)."""
     problem, units = data.problem, data.units
-    sizes = jnp.pad(jnp.abs(coefs[1:]), (0, N_COLUMNS))
-    sizes, columns = lax.top_k(sizes, N_COLUMNS)
+    sizes, columns = lax.top_k(jnp.pad(jnp.abs(coefs[1:]), (0, N_COLUMNS)), N_COLUMNS)
     columns = jnp.where(sizes > 0, columns, 0)
-    used = jnp.append(True, sizes > 0)
-    design = jnp.where(used[None], pick(problem.design.T, jnp.pad(1 + columns, (1, 0))).T, 0)
+    used, places = jnp.append(True, sizes > 0), jnp.pad(1 + columns, (1, 0))
+    design = jnp.where(used[None], jnp.take(problem.design, places, axis=1, mode="clip"), 0)
     gram = dot(design.T, weights[:, None] * design)
-    ridge = jnp.where(jnp.diag(gram) > 0, _RIDGE * jnp.diag(gram), 1)
-    root = inverse_root(gram + jnp.diag(ridge))
+    diagonal = jnp.eye(len(gram), dtype=bool)
+    root = inverse_root(jnp.where(diagonal, jnp.where(gram > 0, (1 + _RIDGE) * gram, 1), gram))
     own = total(jnp.square(dot_transposed(design, root)))[:, 0]
-    per_unit = jnp.append(units.intercept_column, 1 / pick(units.x_scales, columns))
+    per_unit = pick(jnp.append(units.intercept_column, 1 / units.x_scales), places)
     whitening = jnp.where(used, per_unit * units.noise, 0)[:, None] * root.T
     return ColumnLeverage(
         columns, whitening, own / (1 - jnp.minimum(weights * own, _MOST_OWN)), fitted

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxmm._core import hashing, scales
-from jaxmm._core.arrays import dot_transposed, epsilon, pick, total
+from jaxmm._core.arrays import dot_transposed, either, epsilon, extremes, pick, total
 from jaxmm._core.partitions import group_sizes, leaders_by_value, leading, packed, positions
-from jaxmm._core.quantiles import count, low_median
+from jaxmm._core.quantiles import counts, low_median
 from jaxmm._core.shapes import ByRow, Cells, Integer, Leaders, RowMask
 from jaxmm._engine.standardize.constants import READING
 
@@ -29,11 +29,10 @@ class Copies(NamedTuple):
 
 def find_copies(cells: Cells, response: ByRow, alike: Leaders, rows: RowMask) -> Copies:
     """`cells` and `response` are standardised, and rows that are `alike` have one y."""
-    own, n = positions(rows), count(rows)
     near = _neighbours(jnp.where(_are_factors(cells, rows), 0, cells), response, rows)
     near = leaders_by_value(near, rows)
-    near = jnp.where(count(leading(near, rows)) >= READING.most_levels, near, own)
-    n_groups = count(leading(near, rows))
+    own, (n, n_groups) = positions(rows), counts(rows, leading(near, rows))
+    near, n_groups = either(n_groups >= READING.most_levels, (near, n_groups), (own, n))
     sizes = group_sizes(near, rows).astype(cells.dtype)
     crowded = sizes > READING.crowd * scales.mean(sizes, leading(near, rows))
     # Scans of one sample may differ widely, but they have one reference value.
@@ -44,11 +43,9 @@ def find_copies(cells: Cells, response: ByRow, alike: Leaders, rows: RowMask) ->
 def _are_factors(cells: Cells, rows: RowMask) -> Bool[Array, "1 p"]:
     """The columns that are mostly at their ends. A design repeats its levels by right."""
     rows = rows[:, None]
-    low, high = (
-        extreme(cells, axis=0, keepdims=True, where=rows, initial=far)
-        for extreme, far in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
-    )
-    return 2 * count(rows & ((cells == low) | (cells == high)), axis=0) >= count(rows, axis=0)
+    low, high = (x[None] for x in extremes(cells, cells, rows, rows, axis=0))
+    at_ends, n = counts(rows & ((cells == low) | (cells == high)), rows, axis=0)
+    return 2 * at_ends >= n
 
 
 def _neighbours(cells: Cells, response: ByRow, rows: RowMask) -> Leaders:
@@ -72,8 +69,8 @@ def _neighbours(cells: Cells, response: ByRow, rows: RowMask) -> Leaders:
     def shrink(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         radius = state[0]
         inside = distances < radius
-        last = jnp.max(distances, axis=1, keepdims=True, where=inside, initial=0)
-        nearest = jnp.min(distances, axis=1, keepdims=True, where=~inside, initial=jnp.inf)
+        nearest, last = (x[:, None] for x in extremes(distances, distances, ~inside, inside, 1))
+        last = jnp.maximum(last, 0)
         apart = nearest >= READING.copy_gap**2 * last
         return jnp.where(apart, radius, last / READING.copy_gap**2), apart
 

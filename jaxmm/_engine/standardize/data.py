@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate
+from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate, totals
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.geometry import Geometry, design_geometry
 from jaxmm._core.partitions import leaders_by_value, leading
@@ -126,8 +126,10 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     # Weights that average under 1 are shares, not numbers of observations.
     multiplicity = jnp.maximum(units.weight, 1)
     rare_rows = ordinary & columns.rare_rows
-    most_values = jnp.minimum(READING.most_levels, count(rows) // READING.rows_per_level)
-    coarse, n_rows = (count(leading(alike, rows)) <= most_values)[0], jnp.sum(indicator(rows, y))
+    n_rows, n_values = (
+        x[0] for x in totals(indicator(rows, y), indicator(leading(alike, rows), y))
+    )
+    coarse = (n_values <= READING.most_levels) & (n_values * READING.rows_per_level <= n_rows)
     problem = Problem(
         design, response, rows, n_rows, rare_rows, floor, idle, coarse, counts, multiplicity, noise
     )

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
-from jaxmm._core.quantiles import count
+from jaxmm._core.quantiles import counts
 from jaxmm._core.shapes import ByColumn, Cells, RowMask
 from jaxmm._engine.standardize.constants import READING
 
@@ -28,5 +28,6 @@ def is_rounding_error(deviations: Cells, levels: ByColumn, rows: RowMask) -> Boo
     )
     coarse = rows[:, None] & (lax.bitcast_convert_type(deviations, unsigned) & last_bits == 0)
     # A column that merely has few digits spreads farther than this.
-    pinned = 2 * count(coarse & (deviations <= limit / 4), axis=0) >= count(rows)[None]
+    n_pinned, n = counts(coarse & (deviations <= limit / 4), rows[:, None], axis=0)
+    pinned = 2 * n_pinned >= n
     return pinned & coarse & (deviations <= limit)
