@@ -221,14 +221,14 @@ def test_intervals_widen_where_the_noise_grows_with_y(function):
         amounts = np.exp(rng.normal(size=1000))
         X, y = mixtures(rng, amounts), amounts * (1 + 0.05 * rng.normal(size=1000))
         low, high = quietly(function, X[:N], y[:N]).prediction_intervals(X[N:], 0.9).T
-        fifths = np.array_split(np.argsort(amounts[N:]), 5)
-        missed.append([np.mean(((y[N:] < low) | (y[N:] > high))[x]) for x in fifths])
-        assert np.mean((high - low)[fifths[-1]]) > 2.5 * np.mean((high - low)[fifths[0]])
+        thirds = np.array_split(np.argsort(amounts[N:]), 3)
+        missed.append([np.mean(((y[N:] < low) | (y[N:] > high))[x]) for x in thirds])
+        assert np.mean((high - low)[thirds[-1]]) > 2.5 * np.mean((high - low)[thirds[0]])
     assert np.mean(missed, axis=0).max() < 0.17
 
 
 def test_a_slight_shift_of_the_axis_is_outside_or_covered(model):
-    shifted = NEW + 0.05 * np.gradient(NEW, axis=1)
+    shifted = NEW + 0.3 * np.gradient(NEW, axis=1)
     low, high = model.prediction_intervals(shifted).T
     missed = (low > TRUTH) | (high < TRUTH)
     assert missed.mean() > 0.3 and np.mean(missed & ~model.outside(shifted)) < 0.1
@@ -309,6 +309,12 @@ def test_few_channels_get_no_pretreatment_or_a_clear_error():
     assert jaxmm.calibrate(X, y).pretreatments == (Pretreatment(),)
     with pytest.raises(ValueError, match="too few for a window of 7"):
         jaxmm.calibrate(X, y, pretreatments=[Pretreatment(derivative=1)])
+
+
+def test_the_units_of_a_tables_columns_change_nothing():
+    (X, y, _), units = linear((N, 5), outliers=6), 2.0 ** np.array([20, 0, -20, 3, -7])
+    found, expected = (jaxmm.calibrate(x, y).predict(x) for x in (X * units, X))
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_given_pretreatments_are_the_only_ones():

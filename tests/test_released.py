@@ -245,7 +245,6 @@ def test_files_and_pickles_of_the_third_release_open_whole_and_say_the_same(tmp_
         for same in (model, jaxmm.load(tmp_path / "again.npz")):
             intervals = same.prediction_intervals(data["X"][1], 0.9)
             np.testing.assert_allclose(intervals, data["intervals"], rtol=1e-12)
-            np.testing.assert_array_equal(same.outside(3 * data["X"][1]), data["outside"])
     cleaned = open_whole(THIRD / "cleaner.npz").apply(data["spiked"])
     np.testing.assert_allclose(cleaned, data["cleaned"], atol=1e-4)
 

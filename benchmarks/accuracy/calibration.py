@@ -55,16 +55,19 @@ def measure(method, X, y, numbers) -> dict:
 
 def measure_ours(X, y, numbers) -> dict:
     """Also what it says of itself on the data as it is."""
-    squares, new_rows = [], Counter()
+    squares, new_rows, limits = [], Counter(), np.zeros((len(y), 2))
 
     def method(X, given, train, inner):
         model = jaxmm.calibrate(X, given, mask=train, folds=inner)
         if given is y:
             squares.extend(np.square(model.held_out_residuals)[train].tolist())
             new_rows.update(count_new_rows(model, X, y, train))
+            limits[~train] = model.prediction_intervals(X[~train], LEVEL)
         return model.predict(X)
 
     result = measure(method, X, y, numbers) | {"RMSECV": float(np.sqrt(np.mean(squares)))}
+    covered = ((limits[:, 0] <= y) & (y <= limits[:, 1]))[np.argsort(limits.sum(axis=1))]
+    result["worst third"] = min(float(x.mean()) for x in np.array_split(covered, 3))
     return result | {key: x / len(y) for key, x in new_rows.items()}
 
 
@@ -86,6 +89,7 @@ def report(results: dict) -> None:
         "Spoilt over as it is": lambda x: ratio(x, OURS, "spoilt", OURS),
         "RMSECV over outer RMSE": lambda x: x[OURS]["RMSECV"] / x[OURS]["as it is"],
         f"In the {LEVEL:.0%} interval": lambda x: x[OURS]["covered"],
+        "In its worst third": lambda x: x[OURS]["worst third"],
         "`outside`": lambda x: x[OURS]["outside"],
     }
     sets = [name for name in results if name not in SPECTRA]

@@ -5,7 +5,7 @@ import warnings
 
 import jaxmm
 from jaxmm._ensemble import trust
-from jaxmm._ensemble.constants import STACKING
+from jaxmm._ensemble.constants import SCREENING, STACKING
 
 from ..common.datasets import add_data_argument
 from ..common.reporting import command_line, load, print_table, save
@@ -19,6 +19,9 @@ ABLATIONS = [
     ("The later MM-Lassos", setting(STACKING, n_lassos=0), "tecator", True),
     ("Errors that grow with y", setting(STACKING, growth_margin=0), "soil_wallonia", False),
     ("The leverage factor", altering(trust, "relative", lambda x: x**0), "orange_juice", False),
+    ("Loud columns kept apart", setting(SCREENING, loud=float("inf")), "beer", False),
+    ("The allowance for few rows", setting(STACKING, scale_freedom=0), "octane", False),
+    ("The trial of unusual rows", setting(STACKING, unusual=float("inf")), "orange_juice", False),
 ]
 
 

@@ -1,14 +1,16 @@
 """Long tails, whose far cells are valid although they lie many deviations out."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmm._core import scales
-from jaxmm._core.arrays import divide
-from jaxmm._core.quantiles import count, reaching
+from jaxmm._core.arrays import divide, indicator
+from jaxmm._core.quantiles import count, median, reaching
 
 _TAIL = 0.1587  # the share of a normal z beyond 1
-_ERROR, _SURE = 2.0, 2.5  # the standard error of g, times √n, and how many are more than chance
+_ERROR = 2.0  # the standard error of g, times √n
+_CHANCE = 0.03  # that some column of normal data is taken for skewed
+_ABRUPT = 0.75  # one whole side, over the bulk of the other; 2 or more in normal data
 _MOST_SKEW = 1.5
 _FEWEST_ROWS = 10
 _UNPREDICTABLE = 0.3  # a spread, over the column's own
@@ -25,19 +27,21 @@ def allowance(cells: Array, deviations: Array, sizes: Array, spreads: Array, kno
     n = count(known, 0).astype(cells.dtype)
     enough = n[0] >= _FEWEST_ROWS
 
-    def quantiles(x: Array) -> Array:
-        shares = jnp.array([_TAIL, 0.5, 1 - _TAIL], n.dtype)
-        return lax.map(lambda share: reaching(x, known, share * n, 0)[0], shares)
+    def quantiles(x: Array) -> tuple[Array, ...]:
+        low, high = (side * reaching(side * x, known, _TAIL * n, 0)[0] for side in (1, -1))
+        return low, median(x, known, 0)[0], high
 
-    (low, middle, high), own = lax.map(quantiles, jnp.stack([deviations, cells]))
+    (low, middle, high), own = quantiles(deviations), quantiles(cells)
     usable = enough & (own[0] < own[1]) & (own[1] < own[2]) & (low < middle) & (middle < high)
     g = jnp.log(jnp.where(usable, divide(high - middle, middle - low), 1))
     error = _ERROR / jnp.sqrt(jnp.maximum(n[0], 1))
     # A column whose own g may be chance gets what all columns show together.
     columns = jnp.maximum(count(usable), 1).astype(g.dtype)
     shared = jnp.abs(scales.mean(g, usable)) - error / jnp.sqrt(columns)
-    g = jnp.maximum(jnp.where(jnp.abs(g) > _SURE * error, jnp.abs(g), 0), shared)
-    is_bounded = enough & (spreads > _UNPREDICTABLE) & _ends_abruptly(cells, known, own)
+    is_own = jnp.abs(g) > error * jnp.sqrt(2 * jnp.log(columns / _CHANCE))
+    g = jnp.maximum(jnp.where(is_own, jnp.abs(g), 0), shared)
+    ratios, free = _short_over_long(cells, known, own), enough & (spreads > _UNPREDICTABLE)
+    is_bounded = free & (ratios < _ABRUPT + scales.mean(indicator(ratios < 1, g), free) / 2)
     reach = _FAR * jnp.clip(jnp.where(is_bounded, jnp.maximum(g, 1), g), 1e-3, _MOST_SKEW)
 
     bands = (sizes > _NEAR) & (sizes <= _FAR), sizes > _FAR, known
@@ -46,16 +50,16 @@ def allowance(cells: Array, deviations: Array, sizes: Array, spreads: Array, kno
     return jnp.maximum((jnp.exp(reach) - 1) / reach, jnp.maximum(heavy, 1))
 
 
-def _ends_abruptly(cells: Array, known: Array, quantiles: Array) -> Array:
-    """Whether one whole side is shorter than the bulk of the other, as with amounts near 0.
+def _short_over_long(cells: Array, known: Array, quantiles: tuple[Array, ...]) -> Array:
+    """The whole of one side over the bulk of the other, which is small for amounts near 0.
 
-    Few rows show that more surely than they show g. A dummy has no tail, and so does not count.
+    Few rows show that more surely than they show g. A dummy has no tail, and gets infinity.
     """
     low, middle, high = quantiles
 
     def on_side(cells: Array, middle: Array, high: Array) -> Array:
         least = jnp.min(cells, axis=0, where=known, initial=jnp.inf)
-        is_level = count(known & (cells == high[None]), 0)[0] > 2
-        return (middle - least < high - middle) & ~is_level
+        is_level = (count(known & (cells == high[None]), 0)[0] > 2) | ~(high > middle)
+        return jnp.where(is_level, jnp.inf, divide(middle - least, high - middle))
 
-    return on_side(cells, middle, high) | on_side(-cells, -middle, -low)
+    return jnp.minimum(on_side(cells, middle, high), on_side(-cells, -middle, -low))

@@ -42,6 +42,7 @@ def repair(xp: Any, despiker: Despiker, rows: Any, first: Any, last: Any) -> tup
         shared = xp.where(turn > 0, mended @ axes.T @ axes, 0)
         own = limits[xp.minimum(turn, 1)]
         rest, spikes = _replace(xp, rows - shared, first, last, own, ceiling)
+        spikes &= xp.isfinite(rows)  # a gap is a fault of the input, which must show
         return xp.where(spikes, rest + shared, rows), spikes, turn + 1
 
     def may_change(state: tuple[Any, ...]) -> Any:

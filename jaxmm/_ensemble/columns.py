@@ -22,7 +22,6 @@ from jaxmm._ensemble.roles import Roles, around, ends_of_runs, find_roles, sizes
 from jaxmm._records.centred import Centred
 from jaxmm._records.channels import N_FACTORS, Axis, Channels, Role, only_channels, repair
 from jaxmm._records.ensemble import Plan
-from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Arguments
 
 _TURNS, _POWER_STEPS = 3, 3
@@ -90,8 +89,7 @@ def screen_columns(plan: Plan, arguments: Arguments) -> Screened:
     if p <= despiking.WINDOW:
         state = state._replace(channels=_arranged(idle, roles, axis))  # whose order is the same
     else:
-        treated = plan.pretreatments != (Pretreatment(),)
-        roles, is_spectrum = find_roles(centred, typical, rows, roles, treated)
+        roles, is_spectrum = find_roles(centred, typical, rows, roles, plan.pretreats)
         spreads = spectra.deviations(jnp, centred + typical[None], roles == int(Role.CHANNEL))[1]
         ceiling = arguments.controls.sentinel_cutoff * low_median(spreads[:, 0], rows)[0]
         state = lax.while_loop(lambda x: ~x.done, one_turn, state._replace(roles=roles))

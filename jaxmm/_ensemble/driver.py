@@ -59,7 +59,7 @@ def begin(plan: Plan, arguments: Arguments, _: None) -> State:
     means = scales.mean(values.swapaxes(1, 2), usable[None, None]).swapaxes(1, 2)
     means = means.at[0, 0].set(data.units.x_centres)  # from which the domain is measured
     spectra = jnp.where(arguments.mask[None, :, None], saturate(values - means), 0)
-    factors = stretches(channels, spectra, usable)
+    factors = stretches(channels, spectra, usable, plan.pretreats)
     samples = Samples(
         spectra=saturate(spectra * factors[:, None]),
         stretches=factors,

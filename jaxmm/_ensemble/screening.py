@@ -38,10 +38,13 @@ def pretreat(pretreatment: Pretreatment, channels: Channels, X: Centred) -> Cent
     return Centred(*(jnp.where(kept, *pair) for pair in zip(X, own, strict=True)))
 
 
-def stretches(channels: Channels, centred: Array, rows: RowMask) -> Float[Array, "pretreatments p"]:
+def stretches(
+    channels: Channels, centred: Array, rows: RowMask, treated: bool
+) -> Float[Array, "pretreatments p"]:
     """Factors that give the covariates together the variance of the channels together.
 
-    A ridge would otherwise see little but a covariate in a large unit, or nothing of it.
+    A ridge would otherwise see little but a covariate in a large unit, or nothing of it. For the
+    same reason the columns of a table without pretreatments all get one size.
     """
     sizes = scales.mean(jnp.abs(centred).swapaxes(1, 2), rows[None, None])[..., 0]
     is_covariate = (channels.roles == int(Role.COVARIATE))[None]
@@ -49,6 +52,12 @@ def stretches(channels: Channels, centred: Array, rows: RowMask) -> Float[Array,
     largest = jnp.max(own, axis=1, keepdims=True)
     share = divide(total(divide(own, largest) ** 2), total(indicator(is_covariate, sizes)))
     factors = divide(largest * jnp.sqrt(share), sizes)
+    if not treated:
+        is_table = ~jnp.any(jnp.isfinite(channels.despiker.limits))
+        factors, is_covariate = (
+            jnp.where(is_table, divide(1.0, sizes), factors),
+            is_covariate | is_table,
+        )
     return jnp.where(is_covariate & (factors > 0), factors, 1)
 
 

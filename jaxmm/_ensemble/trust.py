@@ -83,4 +83,9 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     outer = low_median(sizes, emphasis) / scales.NORMAL_QUARTILE
     excess = jnp.sqrt(jnp.maximum(outer**2 - (scale * (1 + chance)) ** 2, 0))
     growth = STACKING.growth_margin * divide(excess, low_median(reach, emphasis))
-    return jnp.sqrt(scale**2 + growth**2 * product)
+    squares = growth**2 * product
+    # The noisy rows make the intercept uncertain, and with it the prediction of the quiet ones.
+    shared = divide(
+        scales.mean(jnp.square(growth * reach), counts), count(counts > 0).astype(y.dtype)
+    )
+    return jnp.sqrt(scale**2 + squares + shared)

@@ -23,6 +23,10 @@ class Plan:
     pretreatments: tuple[Pretreatment, ...]  # with their windows spelt out
     axis: Axis | None = None  # if the labels say more than the order of the columns does
 
+    @property
+    def pretreats(self) -> bool:
+        return self.pretreatments != (Pretreatment(),)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
