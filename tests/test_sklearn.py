@@ -37,6 +37,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxmm
 import jaxmm.sklearn
 from jaxmm._records.domain import N_AXES
+from jaxmm._records.leverage import N_COLUMNS
 from jaxmm.sklearn import AdaptiveMMLasso, Calibrator, MMLasso, MMRegression, tau_scorer
 from jaxmm.sklearn._base import Regressor
 from jaxmm.sklearn._folds import as_folds
@@ -128,7 +129,8 @@ def test_recovers_the_model_and_flags_the_outliers(model):
 
 def test_no_padding_shows_in_the_fit(model):
     sizes = {size for leaf in jax.tree.leaves(model.fit_) for size in np.shape(leaf)}
-    assert sizes == {60, 7, 3, 2, N_AXES, jaxmm.Options().n_lams}
+    assert sizes == {60, 7, 3, 2, N_AXES, N_COLUMNS, 1 + N_COLUMNS, jaxmm.Options().n_lams}
+    assert model.fit_.leverage.columns.max() < 7
     assert model.fit_.domain.axes.shape == (N_AXES, 7) and model.fit_.domain.low.shape == (7,)
     assert N_AXES not in {
         size for leaf in vars(model.fit_).values() for size in getattr(leaf, "shape", ())

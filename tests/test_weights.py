@@ -146,8 +146,12 @@ def test_intervals_follow_the_noise_of_the_new_rows():
     y = sample.y + noise * rng.normal(size=len(noise))
     fit = weighted(sample.X[:80], y[:80], np.ones(80), noise[:80])
     low, high = fit.prediction_intervals(sample.X[80:], 0.9, noise=noise[80:]).T
-    np.testing.assert_allclose((high - low) / noise[80:], (high - low)[0] / noise[80])
-    assert 0.8 < np.mean((low < y[80:]) & (y[80:] < high)) < 0.97
+    # The model's own error adds to that of the reference, and shows only where that is small.
+    levels = np.array([0.1, 100, 300])
+    widths = np.diff(fit.prediction_intervals(sample.X[[80] * 3], noise=levels))[:, 0] / levels
+    assert widths[0] > 1.1 * widths[1] and widths[1] == pytest.approx(widths[2], rel=1e-4)
+    for rows in (noise[80:] > 1, noise[80:] <= 1):
+        assert 0.8 < np.mean(((low < y[80:]) & (y[80:] < high))[rows]) < 0.97
     with pytest.raises(ValueError, match="Give `noise` for the new rows"):
         fit.prediction_intervals(sample.X)
 

@@ -74,15 +74,8 @@ def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
         return _State(filled, suspects, factors, spreads, features, deviations, sizes)
 
     suspects = judging.far_from_median(table, cutoff)
-    start = _State(
-        jnp.where(suspects, 0, cells),
-        suspects,
-        no_factors(cells, known),
-        least,
-        features,
-        cells,
-        cells,
-    )
+    filled, factors = jnp.where(suspects, 0, cells), no_factors(cells, known)
+    start = _State(filled, suspects, factors, least, features, cells, cells)
     last = lax.fori_loop(0, len(_RANKS), refine, start)
     filled, suspects, factors, spreads = last[:4]
     coarse = on_factors(cells, known & ~suspects, factors, spreads)

@@ -95,9 +95,8 @@ class Samples(NamedTuple):
     @property
     def counts(self) -> ByRow:
         """The user's weights, or 1, and 0 in the rows that are not usable or are piled up."""
-        return counted(self.usable & ~self.pile.rows, self.first.problem.counts).astype(
-            self.y.dtype
-        )
+        rows = self.usable & ~self.pile.rows
+        return counted(rows, self.first.problem.counts).astype(self.y.dtype)
 
 
 class Trust(NamedTuple):

@@ -30,9 +30,8 @@ def readmit(trust: Trust, errors: ByRow, samples: Samples, controls: Controls) -
     )
     predicted = rejected & (jnp.abs(inclusive) < STACKING.readmission * jnp.abs(errors))
     trusted = Trust(jnp.ones_like(errors), samples.counts)
-    return either(
-        (predicted & (count(predicted) >= needed)) | _on_trial(rejected, samples), trusted, trust
-    )
+    returning = (predicted & (count(predicted) >= needed)) | _on_trial(rejected, samples)
+    return either(returning, trusted, trust)
 
 
 def _on_trial(rejected: RowMask, samples: Samples) -> RowMask:
@@ -41,9 +40,8 @@ def _on_trial(rejected: RowMask, samples: Samples) -> RowMask:
     both = jnp.stack(distances(jnp, domain, samples.first.problem.design[:, 1:]))
     usual = low_median(both, samples.usable[None])
     unusual = samples.usable & jnp.any(both > STACKING.unusual * usual, axis=0)
-    return (
-        unusual & rejected & (count(unusual) > 1) & (count(unusual & rejected) < STACKING.few_rows)
-    )
+    accused = unusual & rejected
+    return accused & (count(unusual) > 1) & (count(accused) < STACKING.few_rows)
 
 
 def _inclusive_errors(samples: Samples, controls: Controls) -> ByRow:

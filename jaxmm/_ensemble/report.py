@@ -96,10 +96,8 @@ def _leverage(
     plan: Plan, members: Members, errors: ByRow, samples: Samples, trust: Trust
 ) -> RidgeLeverage:
     plain = jax.tree.map(lambda x: x[roster(plan).ridges][::2], members)
-    best, units = (
-        lax.argmin(dot(jnp.square(plain.errors), trust.votes), 0, jnp.int32),
-        samples.first.units,
-    )
+    best = lax.argmin(dot(jnp.square(plain.errors), trust.votes), 0, jnp.int32)
+    units = samples.first.units
     fitted = jnp.where(samples.usable, units.y_centre + units.y_scale * (samples.y - errors), 0)
     return measure_leverage(samples, trust, best, pick(plain.lam, best), saturate(fitted))
 

@@ -95,10 +95,8 @@ def _beyond_a_break(steps: Array) -> Columns:
 
 def _count_samples(centred: Cells, rows: RowMask) -> Columns:
     """Whole numbers that only rise or only fall with the rows, or that are shuffled row numbers."""
-    n, (low, high) = (
-        count(rows).astype(centred.dtype),
-        extremes(centred, centred, rows[:, None], rows[:, None], 0),
-    )
+    n = count(rows).astype(centred.dtype)
+    low, high = extremes(centred, centred, rows[:, None], rows[:, None], 0)
     pairs = (jnp.arange(1, len(rows), dtype=jnp.int32) < count(rows))[:, None]
     steps = jnp.diff(pick(centred, jnp.argsort(~rows, stable=True)), axis=0)
     rises, falls = (count(pairs & x, 0)[0] for x in (steps > 0, steps < 0))

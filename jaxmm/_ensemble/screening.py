@@ -54,10 +54,8 @@ def stretches(
     factors = divide(largest * jnp.sqrt(share), sizes)
     if not treated:
         is_table = ~jnp.any(jnp.isfinite(channels.despiker.limits))
-        factors, is_covariate = (
-            jnp.where(is_table, divide(1.0, sizes), factors),
-            is_covariate | is_table,
-        )
+        factors = jnp.where(is_table, divide(1.0, sizes), factors)
+        is_covariate |= is_table
     return jnp.where(is_covariate & (factors > 0), factors, 1)
 
 

@@ -72,7 +72,7 @@ def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples
 
 
 def _thinned(plan: Plan, roles: Array) -> Array:
-    """Evenly spaced channels, which are the same ones if the axis is reversed, and any covariates."""
+    """Any covariates, and evenly spaced channels: the same ones if the axis is reversed."""
     p, window = len(roles), min(x.window or 1 for x in plan.pretreatments[1:])
     stride = max(window // STACKING.channels_per_window, 1)
     half = np.round(np.linspace(0, p - 1, (p - 1) // stride + 1)).astype(np.int32)

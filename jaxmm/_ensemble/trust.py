@@ -85,7 +85,6 @@ def expected_errors(errors: ByRow, inflation: ByRow, samples: Samples, controls:
     growth = STACKING.growth_margin * divide(excess, low_median(reach, emphasis))
     squares = growth**2 * product
     # The noisy rows make the intercept uncertain, and with it the prediction of the quiet ones.
-    shared = divide(
-        scales.mean(jnp.square(growth * reach), counts), count(counts > 0).astype(y.dtype)
-    )
+    n = count(counts > 0).astype(y.dtype)
+    shared = divide(scales.mean(jnp.square(growth * reach), counts), n)
     return jnp.sqrt(scale**2 + squares + shared)

@@ -139,13 +139,7 @@ def _put_together(
     _check_layout(arrays, names)
     if version == 1:
         arrays["doubts"] = unchecked(arrays["status"])
-    parts: dict[str, dict[str, Any]] = {
-        "": {},
-        "path": {},
-        "anchor": {},
-        "domain": {},
-        "leverage": {},
-    }
+    parts: dict[str, dict[str, Any]] = {x: {} for x in ("", "path", "anchor", "domain", "leverage")}
     for name in ARRAYS:
         part, _, field = name.rpartition(".")
         parts[part][field] = arrays.get(name)

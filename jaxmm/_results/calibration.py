@@ -19,7 +19,7 @@ from jaxmm._results.provenance import Provenance, pytree_without_provenance
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Screened(Pretreatment):
-    """A member's pretreatment. It equals the plain one, but first screens as its calibration does."""
+    """A member's pretreatment. It equals the plain one, but screens as its calibration does."""
 
     channels: Channels
 

@@ -82,8 +82,8 @@ class Fit(Estimate, Indexable):
     def prediction_intervals(self, X: Any, level: float = 0.95, *, noise: Any = None) -> Any:
         """(..., m, 2): limits for the responses of new rows that are like the good training rows.
 
-        Their width comes from the `held_out_residuals`, and follows the row's leverage and any trend
-        of those with the prediction. They allow for no gross outlier, and no row that is `outside`.
+        Their width comes from the `held_out_residuals`, and follows their trend with the prediction
+        and the row's leverage. They allow for no gross outlier, and for no row that is `outside`.
         If the folds kept replicates or batches together, they are for a new sample or batch.
 
         Args:

@@ -61,10 +61,8 @@ def _with_warnings(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: 
     if rows is None or is_traced(model):
         return _for_spectra(rule, model, X, *static, axis=axis)
     if isinstance(X, Array):
-        result, faults = (
-            _for_spectra(rule, model, X, *static, axis=axis),
-            _on_host(_faults, model, rows),
-        )
+        result = _for_spectra(rule, model, X, *static, axis=axis)
+        faults = _on_host(_faults, model, rows)
     else:  # so that the spectra are repaired only once
         result, faults = _on_host(lambda *a: (rule(*a, *static), _faults(*a)), model, rows)
         result = result.squeeze(axis) if X.ndim == 1 else result
@@ -186,10 +184,8 @@ def _centred(xp: Any, model: Ensemble, X: Any, k: int) -> Any:
 
 
 def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
-    errors, by_row = (
-        model.held_out_residuals,
-        (model.mask & ~model.censored, model.outliers, model.scale),
-    )
+    errors = model.held_out_residuals
+    by_row = model.mask & ~model.censored, model.outliers, model.scale
     weights = predicting.error_weights(xp, errors, *by_row, model.sample_weight)
     centre = _stacked(xp, model, X)
     new = centre, _leverages(xp, model, X)

@@ -206,10 +206,8 @@ def _limits(
     errors, mask, outliers, scale, weights, own_noise = by_row
     if noise is not None:
         errors = errors / xp.where(mask, own_noise, 1)
-    noise, counts = (
-        1 if noise is None else noise,
-        error_weights(xp, errors, mask, outliers, scale, weights),
-    )
+    noise = 1 if noise is None else noise
+    counts = error_weights(xp, errors, mask, outliers, scale, weights)
     fitted = (rows @ coef[..., None])[..., 0] + y[..., 2:]
     new = fitted, leverage and leverage.of(xp, rows) / noise**2
     half = noise * intervals.margins(xp, errors, *counts, leverage, new, level)
