@@ -16,6 +16,7 @@ from jaxmm._core import spectra
 from jaxmm._inputs.axis import read_axis
 from jaxmm._records.channels import Axis
 from jaxmm.sklearn import Calibrator
+from tests.test_docs import ROOT, python_blocks
 from tests.test_many_support import assert_identical
 
 pytestmark = [pytest.mark.way("never"), pytest.mark.filterwarnings("error")]
@@ -105,6 +106,17 @@ def test_every_way_to_use_a_screened_model_agrees(labelled, tmp_path):
     assert_identical(Calibrator().fit(frame[:N], y[:N]).fit_, model)
     models = jaxmm.fit_many(jaxmm.calibrate, frame[:N], np.c_[y[:N]])
     np.testing.assert_allclose(models.predict(rows)[0], expected, atol=NOISE / 5)
+
+
+def test_the_manuals_predictor_heeds_the_screening(labelled, tmp_path):
+    exec(python_blocks(ROOT / "docs" / "saving.md")[1], manual := {})
+    X = with_columns([*range(90, 98), *range(103, 106)], -9999)  # which leaves a short run
+    X[:, :20] += 5 * np.random.default_rng(1).normal(size=(len(X), 20))
+    piled = fitted(X, np.maximum(TRUTH, np.quantile(TRUTH, 0.3)))[0]
+    assert piled.censored.any() and {*piled.roles} == {"channel", "noise", "fill"}
+    for model, rows in ((labelled[2], labelled[0].to_numpy()[N:]), (piled, X[N:])):
+        jaxmm.save(path := tmp_path / "model.npz", model)
+        np.testing.assert_allclose(manual["predict"](path, rows), model.predict(rows), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from .real_sets import outer_rmse
 
 # The mechanism, how to switch it off, the set, and whether that is spoilt.
 ABLATIONS = [
-    ("The band ridge's refits", setting(STACKING, band_refits=0), "beer", False),
+    ("The band ridge's refits", setting(STACKING, band_refits=0), "orange_juice", False),
     ("The later MM-Lassos", setting(STACKING, n_lassos=0), "tecator", True),
     ("Errors that grow with y", setting(STACKING, growth_margin=0), "soil_wallonia", False),
     ("The leverage factor", altering(trust, "relative", lambda x: x**0), "orange_juice", False),
