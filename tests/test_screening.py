@@ -63,6 +63,14 @@ def test_a_column_that_is_no_channel_is_named_and_costs_little(fault):
     assert f": x{columns[0]}" in repr(model)
 
 
+@pytest.mark.parametrize("share", [0.2, 0.5, 0.8])
+def test_a_dummy_is_a_covariate_even_if_one_of_its_values_lies_on_the_curve(share):
+    dummy = np.random.default_rng(2).random(N + 300) < share
+    X = 1 + 0.02 * (ALL - ALL[:, -1].mean())
+    model, error = fitted(np.c_[X, dummy], TRUTH + 2 * dummy)
+    assert model.roles[-1] == "covariate" and error < 1.35 * NOISE
+
+
 @pytest.fixture(scope="module")
 def labelled():
     """Sorted as text, with a gap in the axis and a temperature that matters."""

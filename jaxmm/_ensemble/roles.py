@@ -31,8 +31,11 @@ def find_roles(
     """
     X, spreads = centred + typical[None], sizes(centred, rows)
     jumps = jnp.abs(jnp.diff(X, axis=1))
-    filled = _filled(centred, jumps, rows)
-    apart = (labelled != int(Role.CHANNEL)) | _beyond_a_break(sizes(jumps, rows))
+    filled, dummies = _filled(centred, jumps, rows)
+    # One of a dummy's values may lie on the curve, but both cannot.
+    steps = jnp.maximum(sizes(jumps, rows), jnp.maximum(dummies[1:], dummies[:-1]))
+    apart = (labelled != int(Role.CHANNEL)) | _beyond_a_break(steps)
+    filled &= ~(apart & (dummies > 0))
     loud = _loud(X, spreads, rows, ~filled & ~apart)
     roles = labelled
     for role, columns in (
@@ -61,8 +64,11 @@ def are_smooth(X: Cells, rows: RowMask, channels: Columns) -> Flag:
     return low_median(roughness, rows & (spreads[:, 0] > 0))[0] < SCREENING.smooth
 
 
-def _filled(centred: Cells, jumps: Cells, rows: RowMask) -> Columns:
-    """Constant columns, and runs in which many rows jump to one extreme value and back."""
+def _filled(centred: Cells, jumps: Cells, rows: RowMask) -> tuple[Columns, ByColumn]:
+    """Constant columns, and runs in which many rows jump to one extreme value and back.
+
+    It also returns the range of each column that has only two values, and 0 for the others.
+    """
     low, high = extremes(centred, centred, rows[:, None], rows[:, None], 0)
     lowest, highest = (rows[:, None] & (centred == x[None]) for x in (low, high))
     tied = jnp.where(count(lowest, 0) >= count(highest, 0), lowest, highest)
@@ -76,7 +82,8 @@ def _filled(centred: Cells, jumps: Cells, rows: RowMask) -> Columns:
     goes_on = jnp.pad(jnp.all(tied[:, 1:] == tied[:, :-1], axis=0), (1, 0))
     first, last = ends_of_runs(~goes_on)
     seen = jnp.pad(jnp.cumsum(edges, dtype=jnp.int32), (1, 0))
-    return (low == high) | (many & (pick(seen, last + 1) > pick(seen, first)))
+    filled = (low == high) | (many & (pick(seen, last + 1) > pick(seen, first)))
+    return filled, jnp.where(count(lowest | highest, 0)[0] == count(rows), high - low, 0)
 
 
 def _beyond_a_break(steps: Array) -> Columns:
