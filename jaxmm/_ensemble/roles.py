@@ -64,7 +64,7 @@ def are_smooth(X: Cells, rows: RowMask, channels: Columns) -> Flag:
     return low_median(roughness, rows & (spreads[:, 0] > 0))[0] < SCREENING.smooth
 
 
-def _filled(centred: Cells, jumps: Cells, rows: RowMask) -> tuple[Columns, ByColumn]:
+def _filled(centred: Cells, jumps: Array, rows: RowMask) -> tuple[Columns, ByColumn]:
     """Constant columns, and runs in which many rows jump to one extreme value and back.
 
     It also returns the range of each column that has only two values, and 0 for the others.
