@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import CORE, FAMILY, TALL, estimator, linear
+from samples import CORE, FAMILY, TALL, estimator, linear, scans
 
 import jaxmm
 from jaxmm import Status
@@ -85,6 +85,18 @@ def test_batched_fit_lowers_for_a_gpu_under_strict_promotion(name_of_fit, float6
         module = jax.export.export(fit, platforms=["cuda"])(*batch(2)).mlir_module()
     assert "callback" not in module
     assert not re.search(r"xf64>", module)
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", [jaxmm.mm_lasso, jaxmm.calibrate])
+def test_answers_for_new_rows_have_products_in_full_precision(fit):
+    def answers(model, rows):
+        return model.predict(rows), model.prediction_intervals(rows), model.outside(rows)
+
+    X, y = scans()
+    module = jax.jit(answers).lower(jax.eval_shape(fit, X, y), X).as_text()
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 

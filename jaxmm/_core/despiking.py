@@ -8,6 +8,7 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmm._core.arrays import repeat
@@ -50,7 +51,8 @@ def repair(xp: Any, despiker: Despiker, rows: Any, first: Any, last: Any) -> tup
         return (turn < 2) | ((turn < _PASSES) & xp.any(spikes))
 
     start = rows, xp.zeros(rows.shape, bool), xp.int32(0)
-    return repeat(xp, may_change, one_pass, start)[:2]
+    with jax.default_matmul_precision("highest"):
+        return repeat(xp, may_change, one_pass, start)[:2]
 
 
 def _put(xp: Any, x: Any, rows: Any, values: Any) -> Any:

@@ -126,9 +126,8 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     # Weights that average under 1 are shares, not numbers of observations.
     multiplicity = jnp.maximum(units.weight, 1)
     rare_rows = ordinary & columns.rare_rows
-    n_rows, n_values = (
-        x[0] for x in totals(indicator(rows, y), indicator(leading(alike, rows), y))
-    )
+    # Two sums, since one would make `n_rows` vary with y, and with it all that responses share.
+    n_rows, n_values = (totals(indicator(x, y))[0][0] for x in (rows, leading(alike, rows)))
     coarse = (n_values <= READING.most_levels) & (n_values * READING.rows_per_level <= n_rows)
     problem = Problem(
         design, response, rows, n_rows, rare_rows, floor, idle, coarse, counts, multiplicity, noise
