@@ -148,7 +148,7 @@ def test_the_number_of_kernels_stays_under_its_ceiling():
     """Compiling takes its time by the kernel. XLA's newer emitters fuse less."""
     X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((100, 200), (100,)))
     kernels = jax.jit(jaxmm.mm_lasso).lower(X, y).compile().as_text().count(" fusion(")
-    assert 0 < kernels <= (705 if "emitters=false" in os.environ["XLA_FLAGS"] else 990)
+    assert 0 < kernels <= (700 if "emitters=false" in os.environ["XLA_FLAGS"] else 990)
 
 
 @pytest.mark.slow

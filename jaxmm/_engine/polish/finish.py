@@ -37,8 +37,8 @@ class _Round(NamedTuple):
     rows: RowMask
     stretch: Scalar  # of the scale
     is_detour: Flag  # its minimum is only the start of the next round
-    may_recover: Flag
-    done: Flag
+    stands: Flag  # whatever the folds say: the fit is exact, or has been sought again
+    is_due: Flag
 
 
 def polish(
@@ -54,7 +54,8 @@ def polish(
     Those that it rejects outright stay rejected, and the others come back. If it has lost many of
     the rows that the folds have `vouched` for, it is not their model, and is sought again.
     """
-    problem, no, one = objective.problem, jnp.array(False), jnp.ones_like(objective.scale)
+    problem, one = objective.problem, jnp.ones_like(objective.scale)
+    yes, no = jnp.array(True), jnp.array(False)
     coefs, is_exact = exact.decide(objective, coefs, signs)
     final = exact.objective_of(objective, coefs, is_exact)
 
@@ -63,20 +64,19 @@ def polish(
         own = Objective(problem.among(state.rows), state.loss, scale, final.penalty, lam)
         found = newton.minimize(own, state.start.coefs, controls)
         found = found._replace(n_steps=state.start.n_steps + found.n_steps)
-        done = ~state.is_detour
-        onward = _Round(found, state.loss, problem.rows, one, no, state.may_recover, done)
+        onward = _Round(found, state.loss, problem.rows, one, no, state.stands, state.is_detour)
         if vouched is None:
             return onward
         within = problem.rows & (jnp.abs(problem.residuals(found.coefs)) <= vouched.limit)
         kept, owed = totals(*(indicator(problem.counted(x), one) for x in (within, vouched.rows)))
-        is_lost = done & state.may_recover & ~keeps_rows(kept, owed)[0]
+        is_lost = ~(state.is_detour | state.stands | keeps_rows(kept, owed)[0])
         again = found._replace(coefs=coefs)
         return lax.cond(is_lost, lambda: _recovery(final, again, vouched), lambda: onward)
 
     out = jnp.zeros_like(problem.rows) if absorbed is None else absorbed & ~is_exact
     start = newton.Solution(coefs, jnp.int32(0), no)
-    first = _Round(start, final.loss, problem.rows & ~out, one, jnp.any(out), ~is_exact, no)
-    (coefs, n_steps, converged), loss, *_ = lax.while_loop(lambda x: ~x.done, one_round, first)
+    first = _Round(start, final.loss, problem.rows & ~out, one, jnp.any(out), is_exact, yes)
+    (coefs, n_steps, converged), loss, *_ = lax.while_loop(lambda x: x.is_due, one_round, first)
 
     objective = objective._replace(loss=loss)
     r, scale = problem.residuals(coefs), objective.scale
@@ -101,13 +101,13 @@ def _recovery(objective: Objective, start: newton.Solution, vouched: Vouched) ->
     An S loss is never flat, but may prefer to pass through half the rows. Its scale must then
     answer for more of them.
     """
-    problem, loss, no = objective.problem, objective.loss, jnp.array(False)
+    problem, loss, yes, no = objective.problem, objective.loss, jnp.array(True), jnp.array(False)
     if isinstance(loss, SLoss):
         loss = sparing_fewer(loss, problem, problem.rows & ~vouched.rows)
-        return _Round(start, loss, problem.rows, jnp.ones_like(objective.scale), no, no, no)
+        return _Round(start, loss, problem.rows, jnp.ones_like(objective.scale), no, yes, yes)
     misses = jnp.abs(problem.residuals(start.coefs)) / objective.scale
     stretch = jnp.max(misses, where=vouched.rows, initial=1)
-    return _Round(start, loss, vouched.rows, stretch, jnp.array(True), no, no)
+    return _Round(start, loss, vouched.rows, stretch, yes, yes, yes)
 
 
 def to_lowest(

@@ -18,9 +18,10 @@ def measure_leverage(
 ) -> ColumnLeverage:
     """Held out, a row with the hat value h and the weight w has the leverage h / (1 − w h)."""
     problem, units = data.problem, data.units
-    sizes, columns = lax.top_k(jnp.pad(jnp.abs(coefs[1:]), (0, N_COLUMNS)), N_COLUMNS)
-    columns = jnp.where(sizes > 0, columns, 0)
-    used, places = jnp.append(True, sizes > 0), jnp.pad(1 + columns, (1, 0))
+    sizes = jnp.append(jnp.full_like(coefs[:1], jnp.inf), jnp.abs(coefs[1:]))  # the intercept first
+    sizes, places = lax.top_k(jnp.pad(sizes, (0, N_COLUMNS)), 1 + N_COLUMNS)
+    used = sizes > 0
+    places = jnp.where(used, places, 1)
     design = jnp.where(used[None], jnp.take(problem.design, places, axis=1, mode="clip"), 0)
     gram = dot(design.T, weights[:, None] * design)
     diagonal = jnp.eye(len(gram), dtype=bool)
@@ -29,5 +30,5 @@ def measure_leverage(
     per_unit = pick(jnp.append(units.intercept_column, 1 / units.x_scales), places)
     whitening = jnp.where(used, per_unit * units.noise, 0)[:, None] * root.T
     return ColumnLeverage(
-        columns, whitening, own / (1 - jnp.minimum(weights * own, _MOST_OWN)), fitted
+        places[1:] - 1, whitening, own / (1 - jnp.minimum(weights * own, _MOST_OWN)), fitted
     )

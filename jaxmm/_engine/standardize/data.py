@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate, totals
+from jaxmm._core import quantiles
+from jaxmm._core.arrays import counted, dot, epsilon, indicator, saturate
 from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.geometry import Geometry, design_geometry
 from jaxmm._core.partitions import leaders_by_value, leading
@@ -122,13 +123,15 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
         design, response = design / noise[:, None], response / noise
     response = jnp.where(ordinary, jnp.clip(response, -_FAR, _FAR), _FAR * indicator(rows, y))
     floor = epsilon(X) ** (2 / 3) + epsilon(X) * jnp.abs(units.y_centre) / units.y_scale
-    idle = jnp.all(~ordinary | (response == 0))
     # Weights that average under 1 are shares, not numbers of observations.
     multiplicity = jnp.maximum(units.weight, 1)
     rare_rows = ordinary & columns.rare_rows
-    # Two sums, since one would make `n_rows` vary with y, and with it all that responses share.
-    n_rows, n_values = (totals(indicator(x, y))[0][0] for x in (rows, leading(alike, rows)))
-    coarse = (n_values <= READING.most_levels) & (n_values * READING.rows_per_level <= n_rows)
+    masks = rows, leading(alike, rows), ordinary & (response != 0)
+    n, n_values, n_nonzero = (x[0] for x in quantiles.counts(*masks))
+    coarse = n_values <= jnp.minimum(READING.most_levels, n // READING.rows_per_level)
+    idle = n_nonzero == 0
+    # Not from `n`, which varies with y under `vmap`: a batch of responses shares what uses this.
+    n_rows = jnp.sum(indicator(rows, y))
     problem = Problem(
         design, response, rows, n_rows, rare_rows, floor, idle, coarse, counts, multiplicity, noise
     )
