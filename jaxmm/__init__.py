@@ -3,8 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxmm._cleaning.cleaned import CleanedCells, clean_cells
+from jaxmm._calibration.model import Calibration, Member
 from jaxmm._estimators.calibrate import calibrate
+from jaxmm._estimators.cleaning import CleanedCells, clean_cells
 from jaxmm._estimators.mm import (
     adaptive_mm_bridge,
     adaptive_mm_lasso,
@@ -21,14 +22,12 @@ from jaxmm._files import pickles as _pickles
 from jaxmm._files.saving import load, save
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.stability import Stability, stability_selection
-from jaxmm._records.doubts import Doubt
 from jaxmm._records.estimate import Path
 from jaxmm._records.options import Options
-from jaxmm._records.pretreatment import Pretreatment
-from jaxmm._records.status import FitWarning, Status
+from jaxmm._records.status import Doubt, FitWarning, Status
 from jaxmm._reports.report import Report, report
-from jaxmm._results.calibration import Calibration, Member
 from jaxmm._results.fit import Fit
+from jaxmm._spectra.pretreatment import Pretreatment
 
 _pickles.alias_moved_modules()
 

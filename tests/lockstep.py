@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxmm._core import batching, geometry
+from jaxmm._core import arrays, penalties
 from jaxmm._estimators import calling
 from jaxmm._estimators.calling import fit_arrays
 
@@ -20,6 +20,6 @@ def fit_in_company(settings, arguments):
 
 
 def force(monkeypatch):
-    monkeypatch.setattr(batching, "over_batch", lambda one, batch: jax.vmap(one)(batch))
-    monkeypatch.setattr(geometry, "sum_in_turn", geometry.sum_in_blocks)
+    monkeypatch.setattr(arrays, "over_batch", lambda one, batch: jax.vmap(one)(batch))
+    monkeypatch.setattr(penalties, "sum_in_turn", penalties.sum_in_blocks)
     monkeypatch.setattr(calling, "fit_arrays", fit_in_company)

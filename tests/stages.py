@@ -5,15 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmm
-from jaxmm._core.families import BISQUARE
-from jaxmm._core.geometry import Geometry
 from jaxmm._core.losses import MLoss, SquaredLoss
-from jaxmm._core.penalties import bridge
-from jaxmm._engine.problem.basis import factorize
-from jaxmm._engine.problem.task import Problem, make_task
-from jaxmm._inputs.controls import controls_for, settings_for
-from jaxmm._programs.eager import jit_if_needed
+from jaxmm._core.penalties import Geometry, bridge
+from jaxmm._core.rho import BISQUARE
+from jaxmm._engine.basis import factorize
+from jaxmm._engine.problem import Problem, make_task
+from jaxmm._inputs.keywords import controls_for, settings_for
 from jaxmm._records.request import MM_LASSO
+from jaxmm._run.call import jit_if_needed
 
 C1 = 3.88
 

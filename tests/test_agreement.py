@@ -10,7 +10,7 @@ from samples import estimator, quietly, spectra
 
 import jaxmm
 from benchmarks.accuracy.ablation import retraced
-from jaxmm._engine.estimators import penalized
+from jaxmm._engine import penalized
 
 
 def nearly_exact(seed):

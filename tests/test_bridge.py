@@ -6,8 +6,7 @@ import optimality
 import pytest
 
 import jaxmm
-from jaxmm._core.geometry import Geometry
-from jaxmm._core.penalties import Bridge, bridge
+from jaxmm._core.penalties import Bridge, Geometry, bridge
 
 
 @pytest.mark.parametrize("q", [0.1, 0.5, 0.9, 1.1, 1.5, 3.0])

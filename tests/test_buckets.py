@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from samples import linear
 
 import jaxmm
-from jaxmm._programs.buckets import bucket
+from jaxmm._run.padding import bucket
 from jaxmm.sklearn import MMLasso
 from tests.test_many_support import assert_identical, assert_same_fit, new_programs
 

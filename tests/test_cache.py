@@ -19,7 +19,8 @@ import pandas as pd
 import pytest
 
 import jaxmm
-from jaxmm._programs import cache, compiler, disk, eager, environment
+from jaxmm._run import cache, disk
+from jaxmm._run import call as eager
 from tests.test_many_support import assert_identical, compilations, draw, screen, start_python
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and file modes")
@@ -80,11 +81,14 @@ def test_a_fit_from_the_disk_has_the_types_of_any_other(folder):
 def test_where_the_folder_is(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("JAXMM_CACHE", str(tmp_path / "mine"))
-    assert disk.folder() == tmp_path / "mine"
+    assert disk.cache_folder() == tmp_path / "mine"
     monkeypatch.delenv("JAXMM_CACHE")
-    assert disk.folder() == tmp_path / "jaxmm"
+    assert disk.cache_folder() == tmp_path / "jaxmm"
     monkeypatch.delenv("XDG_CACHE_HOME")
-    assert disk.folder().is_relative_to(pathlib.Path.home()) and "jaxmm" in disk.folder().parts
+    assert (
+        disk.cache_folder().is_relative_to(pathlib.Path.home())
+        and "jaxmm" in disk.cache_folder().parts
+    )
 
 
 @pytest.mark.parametrize("value", ["off", "OFF", "0", ""])
@@ -98,12 +102,12 @@ def test_it_can_be_turned_off(folder, monkeypatch, value):
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
     [
-        (environment, "SOURCE", "edited"),
-        (environment, "SOURCE", None),
-        (environment.jax, "__version__", "9"),
-        (environment.jaxlib, "__version__", "9"),
-        (environment, "_processor", lambda: ["flags: sse2"]),
-        (environment, "usable_cores", lambda: 999),
+        (disk, "SOURCE", "edited"),
+        (disk, "SOURCE", None),
+        (disk.jax, "__version__", "9"),
+        (disk.jaxlib, "__version__", "9"),
+        (disk, "_processor", lambda: ["flags: sse2"]),
+        (disk, "usable_cores", lambda: 999),
     ],
 )
 def test_other_software_or_hardware_compiles_anew(entry, monkeypatch, owner, name, value):
@@ -115,7 +119,7 @@ def test_other_software_or_hardware_compiles_anew(entry, monkeypatch, owner, nam
 def test_other_devices_and_options_compile_anew(entry, monkeypatch):
     with jax.default_device(jax.devices()[-1]):
         assert compiles() == (jax.device_count() > 1) and not compiles()
-    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_llvm_disable_expensive_passes", False)
+    monkeypatch.setitem(cache._CPU_OPTIONS, "xla_llvm_disable_expensive_passes", False)
     assert compiles()
 
 
@@ -155,11 +159,11 @@ def test_only_settings_that_change_a_program_compile_anew(entry):
 
 def test_the_digest_covers_every_source_file(tmp_path):
     package = shutil.copytree(pathlib.Path(jaxmm.__file__).parent, tmp_path / "jaxmm")
-    assert environment.digest_source(package) == environment.SOURCE
+    assert disk.digest_source(package) == disk.SOURCE
     with (package / "_core" / "rho.py").open("a") as file:
         file.write("\n")
-    assert environment.digest_source(package) != environment.SOURCE
-    assert environment.digest_source(tmp_path / "nowhere") is None
+    assert disk.digest_source(package) != disk.SOURCE
+    assert disk.digest_source(tmp_path / "nowhere") is None
 
 
 @pytest.mark.parametrize(
@@ -256,18 +260,18 @@ def test_a_file_in_place_of_the_folder_is_left_alone(folder):
 
 def test_the_least_recently_used_make_room(folder, monkeypatch):
     monkeypatch.setattr(disk, "_MOST_BYTES", 3500)
-    disk.prepare(folder)
+    disk.prepare_folder(folder)
     (folder / "notes.txt").write_bytes(bytes(9000))
     abandoned = folder / f"{'0' * 64}.x1.draft"
     abandoned.write_bytes(bytes(1000))
     os.utime(abandoned, (0, 0))
     for age, key in enumerate("abc", 1):
-        disk.write(folder, key, bytes(1000))
+        disk.write_entry(folder, key, bytes(1000))
         os.utime(disk._path(folder, key), (age, age))
-    disk.read(folder, "a")
-    disk.write(folder, "d", bytes(1000))
-    disk.write(folder, "huge", bytes(4000))
-    assert [key for key in (*"abcd", "huge") if disk.read(folder, key)] == ["a", "c", "d"]
+    disk.read_entry(folder, "a")
+    disk.write_entry(folder, "d", bytes(1000))
+    disk.write_entry(folder, "huge", bytes(4000))
+    assert [key for key in (*"abcd", "huge") if disk.read_entry(folder, key)] == ["a", "c", "d"]
     assert (folder / "notes.txt").exists() and not abandoned.exists()
 
 
@@ -366,14 +370,14 @@ def test_uncompiled_programs_are_freed_too(monkeypatch):
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_gone_for_good", True)
-    assert compiler.compile_quickly(jax.jit(jnp.negative).lower(1.0), "cpu")(1.0) == -1
+    monkeypatch.setitem(cache._CPU_OPTIONS, "xla_cpu_gone_for_good", True)
+    assert cache.compile_quickly(jax.jit(jnp.negative).lower(1.0), "cpu")(1.0) == -1
 
 
 def test_options_are_by_platform_and_yield_to_xla_flags(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     spy = types.SimpleNamespace(compile=dict)
-    left_out = compiler._CPU_OPTIONS.keys() - compiler.compile_quickly(spy, "cpu")
+    left_out = cache._CPU_OPTIONS.keys() - cache.compile_quickly(spy, "cpu")
     assert left_out == {"xla_backend_optimization_level"}
-    assert compiler.compile_quickly(spy, "gpu")["xla_gpu_autotune_level"] == 0
-    assert compiler.compile_quickly(spy, "tpu") == {}
+    assert cache.compile_quickly(spy, "gpu")["xla_gpu_autotune_level"] == 0
+    assert cache.compile_quickly(spy, "tpu") == {}

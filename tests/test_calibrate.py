@@ -15,7 +15,7 @@ import jaxmm
 from benchmarks.accuracy import calibration as benchmark
 from benchmarks.accuracy.real_sets import outer_rmse
 from jaxmm import Doubt, FitWarning, Options, Pretreatment, Status
-from jaxmm._programs import notice, progress
+from jaxmm._host import messages
 from jaxmm.sklearn import Calibrator
 from tests.test_many_support import assert_identical
 
@@ -403,11 +403,11 @@ def test_the_summary_names_members_bands_rows_and_doubts():
 
 def test_a_long_run_shows_its_stages_to_someone_who_watches(monkeypatch, capsys):
     monkeypatch.setattr(jaxmm._estimators.calibrate, "_SECONDS_WORTH_A_BAR", 0)
-    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(messages, "is_watched", lambda: True)
     for quiet in ("", "1"):
         monkeypatch.setenv("JAXMM_QUIET", quiet)
         jaxmm.calibrate(X, Y)
-        assert ("5/5" in capsys.readouterr().err) != notice.is_quiet()
+        assert ("5/5" in capsys.readouterr().err) != messages.is_quiet()
 
 
 def test_a_file_holds_the_whole_model(tmp_path):

@@ -17,7 +17,7 @@ from sklearn.utils import estimator_checks
 
 import jaxmm
 from jaxmm import clean_cells
-from jaxmm._cleaning import running
+from jaxmm._estimators import cleaning
 from jaxmm._records import layout
 from jaxmm.sklearn import CellCleaner, MMLasso
 from tests.test_many_support import assert_identical, pick
@@ -320,7 +320,7 @@ def test_the_error_for_nan_in_x_points_here():
 @pytest.fixture
 def one_shape(monkeypatch):
     """Pad all small data alike, since scikit-learn's checks come in a dozen shapes."""
-    monkeypatch.setattr(running, "bucket", lambda shape, penalised: (208, 16))
+    monkeypatch.setattr(cleaning, "bucket", lambda shape, penalised: (208, 16))
 
 
 @estimator_checks.parametrize_with_checks([CellCleaner()])

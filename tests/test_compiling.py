@@ -22,9 +22,12 @@ from sklearn.model_selection import cross_val_predict
 
 import jaxmm
 from jaxmm import Options
-from jaxmm._inputs.keys import key_from_seed
-from jaxmm._programs import cache, costs, eager, notice
-from jaxmm._programs.progress import progress_bar
+from jaxmm._host import messages
+from jaxmm._host.messages import progress_bar
+from jaxmm._inputs.keywords import key_from_seed
+from jaxmm._run import cache
+from jaxmm._run import call as costs
+from jaxmm._run import call as eager
 from jaxmm.sklearn import CellCleaner, MMLasso
 from tests.test_many_support import (
     assert_identical,
@@ -171,7 +174,7 @@ def test_large_jobs_compile_unless_told_not_to(compiles, monkeypatch):
     assert compiles(jaxmm.mm_lasso, large[:700, :700], large[0, :700], folds=100)
     assert compiles(jaxmm.fit_many, jaxmm.mm_lasso, *draw(5000))
     assert compiles(jaxmm.clean_cells, large)
-    assert not costs.wants_compiler(None, costs.of_fit((825, 700)))
+    assert not costs.wants_compiler(None, costs.cost_of_fit((825, 700)))
     monkeypatch.setenv("JAXMM_COMPILE", "never")
     assert not costs.wants_compiler(None, 1e9)
 
@@ -281,7 +284,7 @@ def test_a_compile_is_announced_to_whoever_waits(stream, quiet, lines, monkeypat
 def test_the_line_does_not_run_into_a_progress_bar(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     with progress_bar(True, "mm_lasso", 0, 5):
-        notice.announce()
+        messages.announce()
     [line] = [x for x in re.split("[\r\n]", sys.stderr.getvalue()) if "compiling" in x]
     assert line.startswith("jaxmm is")
 
@@ -289,13 +292,13 @@ def test_the_line_does_not_run_into_a_progress_bar(monkeypatch):
 def test_a_notebook_counts_as_watched(monkeypatch, capsys):
     shell = types.SimpleNamespace(get_ipython=lambda: types.SimpleNamespace(kernel=None))
     monkeypatch.setitem(sys.modules, "IPython", shell)
-    notice.announce()
+    messages.announce()
     assert "compiling" in capsys.readouterr().err
 
 
 def test_a_bare_vmap_is_announced_but_a_trace_is_not(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
-    batched = jax.vmap(notice.announced_jit(lambda x: -x))
+    batched = jax.vmap(messages.announced_jit(lambda x: -x))
     jax.eval_shape(batched, y), jax.jit(lambda y: batched(y))(y)
     assert sys.stderr.getvalue() == ""
     batched(y), batched(y)

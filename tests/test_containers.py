@@ -13,7 +13,7 @@ import pytest
 
 import jaxmm
 from jaxmm._host import resources
-from jaxmm._programs import disk
+from jaxmm._run import disk
 from tests.samples import linear, quietly, scans
 from tests.test_many_running import planned
 from tests.test_many_support import draw, screen
@@ -103,7 +103,7 @@ def test_a_user_without_a_home_gets_a_fit_and_no_cache(tmp_path, monkeypatch, ch
         monkeypatch.setenv("JAXMM_CACHE", chosen)
     X, y, beta = linear((41, 3 + bool(chosen)))  # a shape that no other test has left in memory
     np.testing.assert_allclose(jaxmm.s_regression(X, y).coef, beta, atol=0.6)
-    assert disk.folder() is None and not list(tmp_path.iterdir())
+    assert disk.cache_folder() is None and not list(tmp_path.iterdir())
 
 
 def test_our_own_words_are_ascii():

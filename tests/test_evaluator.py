@@ -137,7 +137,7 @@ def text(monkeypatch):
     """Gives a function's lines of Python, with the ufuncs by name."""
 
     def of(function, *arguments):
-        written, write = [], source.write
+        written, write = [], source.write_source
         monkeypatch.setattr(source, "write", lambda x: written.append(write(x)) or written[0])
         translate(function, *arguments)
         code, names = written[0]

@@ -10,10 +10,10 @@ from jax.sharding import PartitionSpec
 
 import jaxmm
 from benchmarks.common import a100, hlo
-from jaxmm._core import geometry
-from jaxmm._many import memory, program
+from jaxmm._core import penalties
+from jaxmm._many import chunks, planning
 from jaxmm._many.job import make_job
-from jaxmm._programs.compiler import options_for
+from jaxmm._run.cache import options_for
 
 pytestmark = [
     pytest.mark.slow,
@@ -92,10 +92,12 @@ def test_no_floats_are_added_in_the_order_of_the_threads(name_of_fit, shape):
     assert atomic_float_sums(compiled(name_of_fit, shape)) == []
 
 
-@pytest.mark.parametrize(("add", "count"), [(geometry.sum_in_turn, 2), (geometry.Geometry.sum, 0)])
+@pytest.mark.parametrize(
+    ("add", "count"), [(penalties.sum_in_turn, 2), (penalties.Geometry.sum, 0)]
+)
 def test_a_gpu_sums_groups_and_their_derivatives_otherwise_than_a_cpu(add, count):
     def loss(x, labels):
-        groups = geometry.design_geometry(labels.astype("int32"), False, labels)
+        groups = penalties.design_geometry(labels.astype("int32"), False, labels)
         return (add(groups.groups if count else groups, x) ** 3).sum()
 
     lowered = jax.jit(jax.grad(loss)).lower(a100.array(BATCH, LONG + 1), a100.array(LONG))
@@ -175,10 +177,10 @@ def test_fit_many_plans_its_memory_by_the_compilers_figure():
             sharding = a100.array().sharding
             return jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype, sharding=sharding)
 
-        chunk = jax.jit(jax.vmap(functools.partial(program.fit_one, job.call, {})))
+        chunk = jax.jit(jax.vmap(functools.partial(chunks.fit_one, job.call, {})))
         return chunk.lower(*jax.tree.map(stacked, entry)).compile()
 
-    plan = memory.plan(build, 1024, 1, budget, memory.count_bytes(entry))
+    plan = planning.within_budget(build, 1024, 1, budget, planning.count_bytes(entry))
     used = plan.program.memory_analysis()
     taken = used.temp_size_in_bytes + used.output_size_in_bytes + 2 * used.argument_size_in_bytes
     assert budget / 2.5 < taken <= budget and 1 < plan.size < 1024

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmm._core import geometry
-from jaxmm._programs import cache
+from jaxmm._core import penalties
+from jaxmm._run import cache
 
 RNG = np.random.default_rng(0)
 LABELS = {
@@ -19,7 +19,7 @@ LABELS = {
 
 
 def summed_in_blocks(labels, x):
-    return geometry.sum_in_blocks(geometry.design_geometry(labels, False, x[0, 0, 1:]).groups, x)
+    return penalties.sum_in_blocks(penalties.design_geometry(labels, False, x[0, 0, 1:]).groups, x)
 
 
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
@@ -44,6 +44,6 @@ def test_the_derivative_of_the_sums_is_the_sums():
     @jax.jit
     def both(labels, x, change):
         [back] = jax.vjp(lambda x: summed_in_blocks(labels, x), x)[1](change)
-        return back, geometry.design_geometry(labels, False, x[0, 0, 1:]).sum(change)
+        return back, penalties.design_geometry(labels, False, x[0, 0, 1:]).sum(change)
 
     np.testing.assert_allclose(*both(labels, x, change), rtol=1e-5)

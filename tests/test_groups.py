@@ -11,11 +11,11 @@ from samples import FAMILY, PENALISED, estimator, linear
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._engine.standardize.faults import find_fault
-from jaxmm._inputs.checks import check_call
+from jaxmm._engine.faults import find_fault
+from jaxmm._inputs.keywords import check_call
 from jaxmm._many.job import make_job
-from jaxmm._programs import eager
 from jaxmm._records.request import MM_LASSO
+from jaxmm._run import call
 from tests.test_many_support import (
     N,
     assert_identical,
@@ -103,13 +103,13 @@ def test_spare_folds_stay_empty():
 
 
 def test_the_number_of_groups_does_not_change_the_program(monkeypatch):
-    programs, run = set(), eager.run
+    programs, run = set(), call.run
 
     def recording(function, static, arguments, *others, **keywords):
         programs.add((static, str(jax.tree.map(lambda x: (x.shape, x.dtype), arguments))))
         return run(function, static, arguments, *others, **keywords)
 
-    monkeypatch.setattr(eager, "run", recording)
+    monkeypatch.setattr(call, "run", recording)
     for count in (2, 7, 80):
         assert mm_lasso(X, y, groups=np.arange(80) % count).status == Status.SUCCESS
     assert len(programs) == 1

@@ -12,7 +12,7 @@ import scipy.sparse
 from samples import FAMILY, estimator, linear
 
 import jaxmm
-from jaxmm._inputs.keys import check_key
+from jaxmm._inputs.keywords import check_key
 
 mm_lasso = estimator("mm_lasso")
 # Small integers, which every type below holds exactly.

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import jaxmm
-from jaxmm._inputs.label_codes import as_labels, label_codes
+from jaxmm._inputs.folds import as_labels, label_codes
 from tests.samples import linear, quietly
 from tests.test_many_support import assert_identical, draw, record_chunks
 from tests.test_released import SECOND, SECOND_DATA

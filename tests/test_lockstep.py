@@ -6,7 +6,7 @@ import optimality
 import pytest
 from samples import TALL, WIDE, error, estimator, linear
 
-from jaxmm._core import batching
+from jaxmm._core import arrays
 from tests.test_many_support import assert_same_fit
 
 
@@ -18,8 +18,8 @@ def test_lockstep_fit_is_optimal_robust_and_blind_to_masked_rows(name_of_fit, sh
     X[~mask] = np.nan
     in_turn = estimator(name_of_fit)(X, y, mask=mask)
     lockstep.force(monkeypatch)
-    batches, over_batch = [], batching.over_batch
-    monkeypatch.setattr(batching, "over_batch", lambda *a: batches.append(a) or over_batch(*a))
+    batches, over_batch = [], arrays.over_batch
+    monkeypatch.setattr(arrays, "over_batch", lambda *a: batches.append(a) or over_batch(*a))
     fit = estimator(name_of_fit)(X, y, mask=mask)
     assert batches and fit.status == 0
     assert optimality.violation(fit, X, y) < optimality.tolerance(fit)

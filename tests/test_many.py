@@ -9,8 +9,8 @@ import pytest
 
 import jaxmm
 from jaxmm import Status
-from jaxmm._many import planning, program
-from jaxmm._many.group import Group
+from jaxmm._many import chunks, planning
+from jaxmm._many.chunks import Group
 from jaxmm._many.job import make_job
 from tests.test_many_support import (
     N,
@@ -125,7 +125,7 @@ def test_shared_fold_labels_may_name_many_folds_and_skip_masked_rows():
     labels, mask = np.arange(N) // 2 * 1.0, np.arange(N) < N - 2
     labels[-1] = np.nan
     job = make_job(jaxmm.mm_lasso, X, y, None, {"folds": labels, "mask": mask})
-    assert program.outline(job, job.shared(), N, (N, P)).coef.shape == (P,)
+    assert chunks.outline_of(job, job.shared(), N, (N, P)).coef.shape == (P,)
     assert job.call.keywords == {}  # or the labels would be compiled in, and cached
     folds = job.shared()["folds"]
     assert len(set(zip(folds.labels[mask], labels[mask], strict=True))) == 14
@@ -160,7 +160,7 @@ def test_a_start_survives_large_offsets(fits):
 @pytest.mark.slow
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
 def test_devices_do_not_wait_for_each_other():
-    job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), program.make_mesh(None)
+    job, mesh = make_job(jaxmm.mm_lasso, X, y, None, {}), chunks.make_mesh(None)
     shape = planning.padded_shape(job, N, len(X))
     compiled, size, _ = Group(job, mesh, np.arange(len(X)), N, shape).plan(None)
     assert compiled.output_shardings.coef.shard_shape((size * mesh.size, 8)) == (size, 8)

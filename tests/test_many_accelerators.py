@@ -12,7 +12,9 @@ import pytest
 from jax import lax
 
 import jaxmm
-from jaxmm._many import group, memory, planning, program
+from jaxmm._many import chunks as group
+from jaxmm._many import chunks as program
+from jaxmm._many import planning
 from tests.test_many_checkpoint import files, held
 from tests.test_many_running import ONE_DEVICE, planned, use_cores
 from tests.test_many_support import assert_identical, draw, record_chunks, screen, start_python
@@ -71,7 +73,7 @@ def test_a_run_halves_its_chunks_and_keeps_what_is_done(card, error, tmp_path, c
 
 
 def test_running_out_while_a_chunk_is_sent_is_survived(card, monkeypatch):
-    def place(arrays, mesh, spec, place=program.place):
+    def place(arrays, mesh, spec, place=program.put_on_mesh):
         if spec == program.SPLIT and len(arrays[1]) > 16:
             raise ValueError(EXHAUSTED)
         return place(arrays, mesh, spec)
@@ -125,7 +127,7 @@ def test_a_cpu_gives_up_its_threads_last(monkeypatch):
 )
 def test_the_budget_follows_the_allocator(stats, asked, budget):
     gpu = types.SimpleNamespace(memory_stats=lambda: stats, platform="gpu")
-    assert memory.budget_on(gpu, asked, 1, 1) == budget
+    assert planning.budget_on(gpu, asked, 1, 1) == budget
 
 
 def test_xla_is_asked_about_a_program_only_once(monkeypatch):

@@ -14,7 +14,8 @@ import polars as pl
 import pytest
 
 import jaxmm
-from jaxmm._many import planning, program
+from jaxmm._many import chunks as program
+from jaxmm._many import planning
 from jaxmm._many.job import make_job
 from tests.test_many_support import (
     N,

@@ -12,11 +12,11 @@ import pytest
 import threadpoolctl
 
 import jaxmm
-from jaxmm._many import memory, planning, program
-from jaxmm._many.group import Group
+from jaxmm._many import chunks as program
+from jaxmm._many import planning
+from jaxmm._many.chunks import Group, run_overlapped
 from jaxmm._many.job import make_job
-from jaxmm._many.overlap import run_overlapped
-from jaxmm._programs import lapack
+from jaxmm._run import lapack
 from tests.test_many_support import N, assert_identical, draw, launched, record_chunks, screen
 
 pytestmark = pytest.mark.way("always")
@@ -99,7 +99,7 @@ def test_blas_gets_its_threads_back_when_the_last_call_ends():
             x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
         }
 
-    lapack.start()
+    lapack.bind()
     if not threads():
         pytest.skip("this BLAS does not say how many threads it has")
     first, second = lapack.one_thread(), lapack.one_thread()
@@ -133,9 +133,9 @@ def compiler(fixed, each, most=np.inf):
     ],
 )
 def test_chunks_shrink_first_and_cores_go_last(build, budget, size, threads):
-    assert memory.plan(build, 100, 4, budget, each=10)[1:] == (size, threads)
+    assert planning.within_budget(build, 100, 4, budget, each=10)[1:] == (size, threads)
 
 
 def test_the_default_budget_is_half_of_the_free_memory():
     gpu = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 900, "bytes_in_use": 100})
-    assert memory.default_budget(gpu, 1) == 400
+    assert planning.default_budget(gpu, 1) == 400

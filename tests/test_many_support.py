@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxmm
 from jaxmm._many import planning
-from jaxmm._programs import cache
 from jaxmm._records.estimate import Anchor
+from jaxmm._run import cache
 
 N, P = 30, 5  # the one shape that the real estimators compile for
 BETA = np.array([3.0, 0.0, -2.0, 0.0, 0.0])

@@ -13,7 +13,7 @@ from matplotlib.text import Text
 
 import jaxmm
 from jaxmm import plot
-from jaxmm.plot._leverage import distance_cutoff, robust_distances
+from jaxmm.plot._outlier_map import distance_cutoff, robust_distances
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

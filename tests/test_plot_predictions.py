@@ -16,7 +16,7 @@ from test_plot import labelled
 import jaxmm
 from jaxmm import Pretreatment, plot
 from jaxmm._assessment.regression_vector import _gradient
-from jaxmm._records.channels import Channels
+from jaxmm._spectra.channels import Channels
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

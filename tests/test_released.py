@@ -16,7 +16,7 @@ import jaxmm
 from jaxmm import Doubt
 from jaxmm._files import saving
 from jaxmm._many import fingerprint
-from jaxmm._many.results import Results
+from jaxmm._many.checkpoint import Results
 from tests.test_many_support import assert_identical, launched, pick, record_chunks
 
 RELEASED = pathlib.Path(__file__).parent / "data" / "released" / "0.1.0"

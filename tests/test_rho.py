@@ -12,7 +12,7 @@ from samples import WIDE, error, estimator, linear
 from scipy import integrate, stats
 
 import jaxmm
-from jaxmm._core.families import BISQUARE, FAMILIES
+from jaxmm._core.rho import BISQUARE, FAMILIES
 
 DATA = Path(__file__).parent / "data"
 LMROB = json.loads((DATA / "lmrob.json").read_text())

@@ -12,9 +12,9 @@ from scipy.signal import savgol_filter
 
 import jaxmm
 from jaxmm._assessment.regression_vector import regression_vector
-from jaxmm._core import spectra
 from jaxmm._inputs.axis import read_axis
-from jaxmm._records.channels import Axis
+from jaxmm._spectra import pretreatment
+from jaxmm._spectra.channels import Axis
 from jaxmm.sklearn import Calibrator
 from tests.test_docs import ROOT, python_blocks
 from tests.test_many_support import assert_identical
@@ -150,7 +150,7 @@ def test_each_run_is_filtered_on_its_own(degree, derivative):
     X, runs = RNG.normal(size=(3, 40)), np.split(np.arange(40), [9, 25])
     first, last = (np.concatenate([0 * x + x[end] for x in runs]) for end in (0, -1))
     expected = np.hstack([savgol_filter(X[:, x], 9, degree, derivative) for x in runs])
-    found = spectra.savitzky_golay_in_runs(np, X, first, last, 9, degree, derivative)
+    found = pretreatment.savitzky_golay_in_runs(np, X, first, last, 9, degree, derivative)
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 

@@ -48,10 +48,10 @@ def trace(calls):
         ["jaxmm._core", "jaxmm._engine", "jaxmm._ensemble"], "__main__.checked"
     ):
         import jaxmm
-        from jaxmm._core import partitions
+        from jaxmm._core import rows
 
     with pytest.raises(jaxtyping.TypeCheckError):
-        partitions.leading(jax.numpy.arange(3), jax.numpy.ones(1, bool))
+        rows.leading(jax.numpy.arange(3), jax.numpy.ones(1, bool))
     for name, keywords, options, *shape in calls:
         n, p = shape[0] if shape else (N, P)
         fit = functools.partial(getattr(jaxmm, name), options=jaxmm.Options(**options), **keywords)

@@ -36,11 +36,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxmm
 import jaxmm.sklearn
-from jaxmm._records.domain import N_AXES
-from jaxmm._records.leverage import N_COLUMNS
+from jaxmm._results.domain import N_AXES, N_COLUMNS
 from jaxmm.sklearn import AdaptiveMMLasso, Calibrator, MMLasso, MMRegression, tau_scorer
-from jaxmm.sklearn._base import Regressor
-from jaxmm.sklearn._folds import as_folds
+from jaxmm.sklearn._base import Regressor, as_folds
 from jaxmm.sklearn._scorer import tau_error
 from tests.test_many_support import screen
 

@@ -9,11 +9,11 @@ import pytest
 from samples import scans
 from scipy.optimize import minimize
 
-from jaxmm._ensemble import krylov
-from jaxmm._ensemble.constants import STACKING
-from jaxmm._ensemble.members import UNFITTED, Members, Trust
-from jaxmm._ensemble.shares import find_shares, vouched_for
-from jaxmm._results.calibration_summary import find_bands
+from jaxmm._calibration import krylov
+from jaxmm._calibration.constants import STACKING
+from jaxmm._calibration.samples import UNFITTED, Members, Trust
+from jaxmm._calibration.stack import find_shares, vouched_for
+from jaxmm._calibration.summary import find_bands
 
 LAMS = np.array([1.0, 1e-3, 1e-6, 1e-8])
 

@@ -13,13 +13,11 @@ from stages import controls, orthogonal, run, soft_threshold, task_of
 
 from jaxmm import Status
 from jaxmm._core.support import Support, solve_primal
-from jaxmm._engine.polish.exact import Signs
-from jaxmm._engine.polish.finish import polish
-from jaxmm._engine.problem.basis import all_factors, leading_factors
-from jaxmm._engine.problem.objective import Objective
-from jaxmm._engine.solve import admm
-from jaxmm._engine.solve.descent import descend
-from jaxmm._engine.solve.screening import descend_screened
+from jaxmm._engine import admm
+from jaxmm._engine.basis import all_factors, leading_factors
+from jaxmm._engine.descent import descend, descend_screened
+from jaxmm._engine.objective import Objective
+from jaxmm._engine.polish import Signs, polish
 
 
 def from_zero(task, lams, tolerance=1e-4, solver=descend, scale=1.0):

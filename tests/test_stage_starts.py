@@ -7,13 +7,10 @@ import pytest
 from samples import linear
 from stages import controls, run, slope_error, task_of
 
-from jaxmm._engine.starts.candidates import find_starts
-from jaxmm._engine.starts.elemental import elemental_starts
-from jaxmm._engine.starts.inclusive import huber_fit, left_out_residuals
-from jaxmm._engine.starts.pruned import pruned_starts
-from jaxmm._engine.starts.ridge import ridge_for_df
-from jaxmm._engine.starts.stepwise import stepwise_starts
-from jaxmm._engine.starts.subsets import trimmed_subsets
+from jaxmm._engine.starts import find_starts, pruned_starts, ridge_for_df
+from jaxmm._engine.stepwise import stepwise_starts
+from jaxmm._engine.subsets import trimmed_subsets
+from jaxmm._engine.unpenalized import elemental_starts, huber_fit, left_out_residuals
 
 
 def starts_of(X, y, folds=slice(None)):

@@ -7,14 +7,12 @@ from samples import WIDE, linear
 from stages import C1, controls, orthogonal, run, settings, slope_error, task_of
 
 import jaxmm
-from jaxmm._engine.problem.task import Lanes
-from jaxmm._engine.select.choice import choose_lam, path_of
-from jaxmm._engine.solve import ranking
-from jaxmm._engine.starts.candidates import assign
-from jaxmm._engine.tune import grids, rivals
-from jaxmm._engine.tune.passes import Search, run_passes
-from jaxmm._engine.tune.sweep import Sweep
-from jaxmm._engine.tune.validation import Validation, validate
+from jaxmm._engine import passes, ranking, rivals
+from jaxmm._engine.choice import choose_lam, path_of
+from jaxmm._engine.passes import Search, run_passes
+from jaxmm._engine.problem import Lanes
+from jaxmm._engine.starts import assign
+from jaxmm._engine.sweep import Sweep, Validation, validate
 
 
 def bisquare(t, c):
@@ -61,7 +59,7 @@ def grid_of(X, y, slopes, scale, depth=0.01):
         task, given = task_of(X, y), (jnp.float32(scale), jnp.float32(depth), jnp.array(False))
         lanes = task.problem.lanes(coefs)
         local = task.expand(task.problem.residuals_of(lanes), given[0])
-        return grids.lay(task, lanes, local, *given, "geometric")
+        return passes.lay_grid(task, lanes, local, *given, "geometric")
 
     coefs = np.zeros((1, 8, X.shape[1] + 1))
     coefs[0, 1:, 1:] = slopes
@@ -98,7 +96,7 @@ def scores(loss, error=0.02, headroom=2):
 def test_the_next_grid_ends_below_the_best_lam_or_where_fits_interpolate(extend, headroom, wanted):
     def depth(X, y):
         thresholds, found = jnp.array([32.0, 16, 8, 4, 2, 1]), scores(np.ones(6), 0, headroom)
-        return grids.next_depth(task_of(X, y), thresholds, found, jnp.int32(3), jnp.array(extend))
+        return passes.next_depth(task_of(X, y), thresholds, found, jnp.int32(3), jnp.array(extend))
 
     assert run(depth, *linear()[:2]) == pytest.approx(wanted)
 

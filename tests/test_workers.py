@@ -16,7 +16,7 @@ import threadpoolctl
 
 import jaxmm
 from jaxmm._host import forks
-from jaxmm._programs import lapack
+from jaxmm._run import lapack
 from tests.samples import linear, scans
 from tests.test_many_support import assert_identical, start_python
 

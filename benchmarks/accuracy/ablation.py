@@ -15,14 +15,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxmm._engine.estimators import penalized
-from jaxmm._engine.solve import ranking
-from jaxmm._engine.solve.constants import SOLVER
-from jaxmm._engine.standardize.constants import READING
-from jaxmm._engine.starts import candidates
-from jaxmm._engine.starts.constants import STARTING
-from jaxmm._engine.tune import passes, rivals
-from jaxmm._engine.tune.constants import TUNING
+from jaxmm._engine import passes, penalized, ranking, rivals, starts
+from jaxmm._engine.constants import READING, SOLVER, STARTING, TUNING
 
 from ..common.datasets import add_data_argument
 from ..common.reporting import command_line, load, positive, print_table, save
@@ -42,7 +36,7 @@ def altering(module: object, name: str, change: Callable) -> Callable:
 
 
 def without_subset(index: int) -> Callable:
-    return altering(candidates, "trimmed_subsets", lambda x: x.at[index].set(x[1]))
+    return altering(starts, "trimmed_subsets", lambda x: x.at[index].set(x[1]))
 
 
 def without_account(index: int) -> Callable:

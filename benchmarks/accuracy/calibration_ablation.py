@@ -4,8 +4,8 @@ import os
 import warnings
 
 import jaxmm
-from jaxmm._ensemble import trust
-from jaxmm._ensemble.constants import SCREENING, STACKING
+from jaxmm._calibration import trust
+from jaxmm._calibration.constants import SCREENING, STACKING
 
 from ..common.datasets import add_data_argument
 from ..common.reporting import command_line, load, print_table, save

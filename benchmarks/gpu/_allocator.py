@@ -1,7 +1,7 @@
 """What `fit_many` plans for, beside what JAX's allocator then reports."""
 
 import jaxmm
-from jaxmm._many import memory
+from jaxmm._many import planning
 
 from ._agreement import running_on
 from ._speed import plan_of
@@ -19,7 +19,7 @@ def measure(device, X, y) -> dict:
     return verdict(before, after) | {
         "budget": BUDGET,
         "chunk": plan.size,
-        "planned": plan.threads * memory.working_bytes(plan.program),
+        "planned": plan.threads * planning.working_bytes(plan.program),
         "peak_before": before.get("peak_bytes_in_use"),
         "peak": after.get("peak_bytes_in_use"),
         "pool": after.get("pool_bytes"),

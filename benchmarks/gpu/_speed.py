@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxmm
-from jaxmm._many import memory, planning, program
-from jaxmm._many.group import Group
+from jaxmm._many import chunks, planning
+from jaxmm._many.chunks import Group
 from jaxmm._many.job import make_job
 
 from ..common import timing
@@ -33,11 +33,11 @@ def in_chunks(device, estimator, X, y) -> Callable:
     return functools.partial(jaxmm.fit_many, estimator, X, y, progress=False)
 
 
-def plan_of(device, estimator, X, y, budget: float | None = None) -> memory.Plan:
+def plan_of(device, estimator, X, y, budget: float | None = None) -> planning.Chunking:
     """Compile the program of `fit_many`, but take none of the memory that a run would."""
     job, (count, n) = make_job(estimator, X, y, None, {}), y.shape
     shape = planning.padded_shape(job, n, count)
-    return Group(job, program.make_mesh([device]), np.arange(count), n, shape).plan(budget)
+    return Group(job, chunks.make_mesh([device]), np.arange(count), n, shape).plan(budget)
 
 
 def measure(device, way: Callable, name: str, X, y, alone: Alone) -> dict:
@@ -53,7 +53,7 @@ def measure(device, way: Callable, name: str, X, y, alone: Alone) -> dict:
         try:
             run()
         except Exception as error:
-            if not memory.has_run_out(error):
+            if not planning.has_run_out(error):
                 raise
             return skipped("The batch does not fit in the device's memory.")
         seconds = timing.median_seconds(run, least=1, budget=_SECONDS_OF_REPEATS)

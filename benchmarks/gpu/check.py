@@ -20,9 +20,9 @@ from pathlib import Path
 import jax
 
 import jaxmm
-from jaxmm._host.printing import printable
+from jaxmm._host.messages import printable
 from jaxmm._host.resources import usable_cores
-from jaxmm._programs.environment import SOURCE
+from jaxmm._run.disk import SOURCE
 
 from ..common import timing
 from ..common.reporting import command_line, duration, load, positive, print_table, rounded, save

@@ -15,7 +15,7 @@ import jax
 from jax import lax
 
 import jaxmm
-from jaxmm._core import batching
+from jaxmm._core import arrays
 
 from ..common import a100, hlo
 from ..common.reporting import command_line, duration, load, positive, print_table, rounded, save
@@ -55,7 +55,7 @@ def naming_loops(counts: Counter | None = None) -> Iterator[None]:
         "fori_loop": named(lax.fori_loop, 2),
         "scan": named(lax.scan, 0),
     }
-    lockstep = mock.patch.object(batching, "over_batch", lambda one, batch: jax.vmap(one)(batch))
+    lockstep = mock.patch.object(arrays, "over_batch", lambda one, batch: jax.vmap(one)(batch))
     with mock.patch.multiple(lax, **loops), lockstep:
         yield
 

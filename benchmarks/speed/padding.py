@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxmm
-from jaxmm._programs.buckets import bucket
-from jaxmm._programs.compiler import compile_quickly
+from jaxmm._run.cache import compile_quickly
+from jaxmm._run.padding import bucket
 
 from ..common import timing
 from ..common.reporting import command_line, duration, load, print_table, rounded, save

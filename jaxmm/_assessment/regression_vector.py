@@ -4,10 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxmm._core import spectra
-from jaxmm._records.channels import Channels, Role, kept_columns, treat, treated_columns
-from jaxmm._records.pretreatment import Pretreatment
-from jaxmm._results.calibration import Calibration
+from jaxmm._calibration.model import Calibration
+from jaxmm._spectra.channels import Channels, Role, kept_columns, treat, treated_columns
+from jaxmm._spectra.pretreatment import Pretreatment, deviations, savitzky_golay_transposed, snv
 
 
 def regression_vector(model: Calibration, X: np.ndarray | None) -> np.ndarray:
@@ -52,7 +51,7 @@ def _gradient(
     if step.window is not None:
         for first in np.unique(channels.first[used]):
             run = slice(first, channels.last[first] + 1)
-            own[run] = spectra.savitzky_golay_transposed(
+            own[run] = savitzky_golay_transposed(
                 own[run], step.window, step.degree, step.derivative
             )
     if step.snv and not step.snv_last:
@@ -63,6 +62,6 @@ def _gradient(
 def _through_snv(x: np.ndarray, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
     if not used.any():
         return coef
-    z, spread = spectra.snv(np, x, used), spectra.deviations(np, x, used)[1]
+    z, spread = snv(np, x, used), deviations(np, x, used)[1]
     slopes = coef - coef.mean(where=used) - z * np.mean(z * coef, where=used)
     return np.where(used, slopes, 0) / np.where(spread > 0, spread, np.inf)

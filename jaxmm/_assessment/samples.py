@@ -7,25 +7,98 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmm._assessment.models import Fitted, has_row_count, n_columns
-from jaxmm._inputs import frames
-from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._calibration.model import Calibration, Result, dead_scans
+from jaxmm._inputs.arrays import as_numbers, column_name, dimensions, is_traced, on_host
 from jaxmm._inputs.data import check_finite
-from jaxmm._inputs.labels import as_text, check_fitted_columns, check_rows, is_numbering
+from jaxmm._inputs.labels import (
+    Names,
+    as_text,
+    check_fitted_columns,
+    check_rows,
+    column_names,
+    is_numbering,
+)
 from jaxmm._records.options import Options
-from jaxmm._records.status import FitWarning
-from jaxmm._results.calibration import Calibration, Result
-from jaxmm._results.errors import root_mean_square, row_weights
-from jaxmm._results.from_spectra import dead_scans
+from jaxmm._records.status import FitWarning, Status
+from jaxmm._results.fit import to_host
 from jaxmm._results.predicting import has_domain
-from jaxmm._results.summary import one_line
+from jaxmm._results.summary import NO_VALUES, one_line, root_mean_square, row_weights
 
 # How far a prediction may lie from the fit's own, which was made in float32: in scales, and as a
 # share of the numbers involved. Other data misses by about the spread of y.
 _SCALES, _SHARE = 0.25, 1e-3
 
 
-class Samples(NamedTuple):
+class Fitted(NamedTuple):
+    result: Result  # on the host
+    steps: tuple[Any, ...] = ()  # the transformers that come before it
+    regressor: Any = None
+
+    def transform(self, X: Any) -> Any:
+        """X as `result` sees it."""
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+    def column_names(self, X: Any = None) -> Names | None:
+        """Those of the columns that `result` sees, even if a step has passed on a bare array."""
+        names = self.result.feature_names
+        if names is not None and not is_numbering(names):
+            return names
+        given = column_names(X)
+        try:
+            for step in self.steps:
+                given = as_text(step.get_feature_names_out(given))
+        except (AttributeError, TypeError, ValueError):  # a step need not know its columns
+            return names
+        return given if given and len(given) == n_columns(self.result) else names
+
+
+def unwrap(model: Any) -> Fitted:
+    """scikit-learn's objects are known by their attributes, so that it need not be installed."""
+    if isinstance(model, Result):
+        return Fitted(single(model))
+    if hasattr(model, "best_estimator_"):
+        return unwrap(model.best_estimator_)
+    if isinstance(steps := getattr(model, "steps", None), list) and steps:
+        *before, last = (step for _, step in steps)
+        inner, used = unwrap(last), [x for x in before if not isinstance(x, str | None)]
+        return inner._replace(steps=(*used, *inner.steps))
+    if isinstance(result := getattr(model, "fit_", None), Result):
+        return Fitted(single(result), regressor=model)
+    if hasattr(model, "cv_results_"):
+        raise ValueError("This search has kept no model. Run it with refit=True.")
+    if hasattr(model, "_function") or hasattr(model, "refit"):
+        raise ValueError(f"This {type(model).__name__} has not been fitted. Call its fit first.")
+    raise TypeError(
+        "model must be a jaxmm.Fit, a jaxmm.Calibration, a regressor of jaxmm.sklearn or a pipeline"
+        f" that ends in one, not {type(model).__name__}."
+    )
+
+
+def single(result: Any) -> Any:
+    """`result` on the host, if it is one data set's and has estimates."""
+    if is_traced(result):
+        raise ValueError(NO_VALUES)
+    if shape := np.shape(result.status):
+        raise ValueError(f"This is a batch of shape {shape}. Take one fit out, as in fits[0].")
+    result = to_host(result)
+    status = Status(int(result.status))
+    if status.is_fault:
+        raise ValueError(f"The fit failed, so there is nothing to show. {status.message}")
+    return result
+
+
+def has_row_count(result: Result, n: int) -> bool:
+    """`fit_many` gives a shorter data set masked rows at its end, which its X lacks."""
+    return n <= len(result.mask) and not result.mask[n:].any()
+
+
+def n_columns(result: Any) -> int:
+    return len(result.coef if hasattr(result, "coef") else result.importance)
+
+
+class Assessed(NamedTuple):
     """The calibration samples, or the test samples. A masked one has NaN for its figures."""
 
     labels: Sequence[Any]
@@ -69,7 +142,7 @@ def name_of(label: Any) -> str:
 
 def row_labels(n: int, *arguments: Any) -> Sequence[Any]:
     """The first labels among the arguments that do more than count the rows."""
-    indexes = [axes[0].labels for axes in map(frames.axes, arguments) if axes]
+    indexes = [axes[0].labels for axes in map(dimensions, arguments) if axes]
     given = [index for index in indexes if len(index)]
     named = (index for index in given if not is_numbering(as_text(index)))
     return next(named, given[0] if given else range(n))
@@ -77,14 +150,14 @@ def row_labels(n: int, *arguments: Any) -> Sequence[Any]:
 
 def assess(
     fitted: Fitted, X: Any, y: Any, X_test: Any = None, y_test: Any = None
-) -> tuple[Samples, Samples | None]:
+) -> tuple[Assessed, Assessed | None]:
     """The calibration samples, and the test samples if there are any."""
     if (X_test is None) != (y_test is None):
         raise ValueError(
             "Give both X_test and y_test, or neither. For spectra without reference values, call"
             " the model's predict."
         )
-    names = frames.column_name(y), frames.column_name(y_test)
+    names = column_name(y), column_name(y_test)
     if None not in names and len({_analyte(str(name)) for name in names}) > 1:
         raise ValueError(
             "y is named {!r}, but y_test is named {!r}. Pass the test samples' values of the same"
@@ -99,7 +172,7 @@ def _analyte(name: str) -> frozenset[str]:
     return frozenset(re.findall(r"[^\W_]+", name.casefold())) - {"train", "test"}
 
 
-def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
+def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Assessed:
     result = fitted.result
     index, cells, reference = _read(fitted, X, y, "X", "y")
     n = len(cells)
@@ -117,12 +190,12 @@ def _calibration_samples(fitted: Fitted, X: Any, y: Any) -> Samples:
     if held_out is not None:  # no member saw a dead scan, whose SNV is all but lost in float32
         held_out = np.where(dead, reference - prediction, held_out)
     counts = row_weights(result)[:n]
-    samples = Samples(index, cells, reference, prediction, held_out, counts, outlier, outside)
+    samples = Assessed(index, cells, reference, prediction, held_out, counts, outlier, outside)
     _check_is_fitted_data(samples, result, dead)
     return samples
 
 
-def _test_samples(fitted: Fitted, X: Any, y: Any, own: Samples) -> Samples:
+def _test_samples(fitted: Fitted, X: Any, y: Any, own: Assessed) -> Assessed:
     index, cells, reference = _read(fitted, X, y, "X_test", "y_test")
     for name, x in (("X_test", cells), ("y_test", reference)):
         check_finite(x, name, None, None, "Drop that sample, or fill it in.", for_fitting=False)
@@ -130,7 +203,7 @@ def _test_samples(fitted: Fitted, X: Any, y: Any, own: Samples) -> Samples:
     limit = Options.outlier_cutoff * root_mean_square(own.errors, own.counts * own.good)
     errors = reference - prediction
     outlier = ~(np.abs(errors) <= np.fmax(limit, own.rounding))
-    return Samples(
+    return Assessed(
         index, cells, reference, prediction, errors, np.ones(len(cells)), outlier, outside
     )
 
@@ -182,7 +255,7 @@ def _is_dead(result: Result, cells: np.ndarray) -> np.ndarray:
     return dead_scans(result, cells)
 
 
-def _check_is_fitted_data(samples: Samples, result: Result, dead: np.ndarray) -> None:
+def _check_is_fitted_data(samples: Assessed, result: Result, dead: np.ndarray) -> None:
     """Flags and held-out residuals go by position, so other rows would get the wrong ones."""
     n = len(samples.reference)
     stored = np.asarray(result.residuals[:n], float)

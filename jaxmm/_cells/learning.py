@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._cells import judging, tails
-from jaxmm._cells.factors import RANK, Factors, improve, no_factors
+from jaxmm._cells import judging
+from jaxmm._cells.factors import RANK, Components, improve, no_factors, on_factors, on_neighbours
 from jaxmm._cells.gaussian import fill, surprises
-from jaxmm._cells.regression import on_factors, on_neighbours
+from jaxmm._cells.judging import Features, allowance, allowing_features, typical_size
 from jaxmm._cells.repairing import Relations
-from jaxmm._cells.spreads import Features, allowing_features, typical_size
 from jaxmm._core.arrays import divide, saturate
 from jaxmm._core.quantiles import count, median
 
@@ -26,7 +25,7 @@ _LEAST_SPREAD = 1e-4  # in a column's units; less may be rounding error
 class _State(NamedTuple):
     filled: Array  # (n, p), with predictions in the place of suspects and of unknown cells
     suspects: Array  # (n, p)
-    factors: Factors
+    factors: Components
     spreads: Array  # (p,)
     features: Features
     deviations: Array  # (n, p), from the predictions,
@@ -42,7 +41,7 @@ def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
     medians = median(jnp.where(finite, X, 0), finite, 0)
     centred = jnp.where(finite, X - medians, jnp.nan)
     units, tied, features = _units(X, centred, finite, cutoff)
-    cells, known, _ = table = judging.standardize(centred, units)
+    cells, known, _ = table = judging.tabulate(centred, units)
     roughness = typical_size(judging.bumps(table, cells), known)
     # However well the other columns predict a dummy, either of its values is plausible.
     least = jnp.where(tied, 1, jnp.full_like(units, _LEAST_SPREAD))
@@ -67,7 +66,7 @@ def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
         suspects = sizes * divide(narrow, limits)[None] > _WARY
         suspects |= still & (turn < len(_RANKS) - _JUDGING_ROUNDS)
         suspects &= ~judging.agree(model, table, filled, limits)
-        suspects &= ~judging.are_smooth(
+        suspects &= ~judging.lie_on_curve(
             table, jnp.where(good, cells, filled), roughness, deviations
         )
         filled = jnp.where(suspects | ~known, predicted, cells)
@@ -80,7 +79,7 @@ def learn(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
     filled, suspects, factors, spreads = last[:4]
     coarse = on_factors(cells, known & ~suspects, factors, spreads)
     fine = on_neighbours(filled, known & ~suspects, factors, spreads)
-    spreads *= tails.allowance(cells, last.deviations, last.sizes, spreads, known)
+    spreads *= allowance(cells, last.deviations, last.sizes, spreads, known)
     medians = jnp.where(jnp.any(finite, axis=0), medians[0], jnp.nan)
     return medians, Relations(units, spreads, roughness, cutoff, coarse, fine)
 
@@ -91,7 +90,7 @@ def _units(X: Array, centred: Array, finite: Array, cutoff: Array) -> tuple[Arra
     off = centred != 0
     tied = 2 * count(off, 0) <= count(finite, 0)
     units = saturate(typical_size(centred, jnp.where(tied, off, finite)))
-    table = judging.standardize(jnp.where(finite, centred, jnp.nan), units)
+    table = judging.tabulate(jnp.where(finite, centred, jnp.nan), units)
     far = judging.far_from_median(table, cutoff) | (off & ~table.known)
     none = Features(jnp.zeros_like(units), jnp.zeros_like(units))
     units, (counts, sizes) = allowing_features(units, none, centred, X, far)

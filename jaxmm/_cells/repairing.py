@@ -30,10 +30,10 @@ class Relations(NamedTuple):
     fine: Gaussian  # by the neighbouring columns too. It replaces.
 
 
-def repair(relations: Relations, centred: Array) -> tuple[Array, Array]:
+def repair_cells(relations: Relations, centred: Array) -> tuple[Array, Array]:
     """Which cells of `centred` (n, p) are bad or missing, and an array with their replacements."""
     units, spreads, roughness, cutoff, coarse, fine = relations
-    cells, known, _ = table = judging.standardize(centred, units)
+    cells, known, _ = table = judging.tabulate(centred, units)
     limits, factors = cutoff * spreads, jnp.arange(len(coarse.basis), dtype=jnp.int32)[:, None]
 
     def reconsider(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -47,7 +47,7 @@ def repair(relations: Relations, centred: Array) -> tuple[Array, Array]:
         suspects |= judging.worst_of_row(surprise, limits, known) & (rank == RANK)
         flagged = (sizes > cutoff) | (suspects & (turn < len(_RANKS) - _JUDGING_ROUNDS))
         flagged &= ~judging.agree(model, table, filled, limits)
-        flagged &= ~judging.are_smooth(table, filled, roughness, cells - predicted)
+        flagged &= ~judging.lie_on_curve(table, filled, roughness, cells - predicted)
         return jnp.where(flagged | ~known, predicted, cells), flagged, deviation
 
     suspects = judging.far_from_median(table, cutoff)

@@ -1,12 +1,42 @@
-"""Array helpers that every layer shares."""
+"""Array helpers that every layer shares, and the shapes that recur in their signatures.
 
+There are n rows, and k columns, of which the first is the intercept's. A lane is one problem: a
+fold, a λ and a start. Fold 0 holds out nothing.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Shaped
 
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Integer = Int[Array, ""]
+
+Design = Float[Array, "n k"]
+Coefs = Float[Array, "k"]
+ColumnMask = Bool[Array, "k"]
+Cells = Float[Array, "n p"]  # without the intercept's column
+ByColumn = Float[Array, "p"]
+
+ByRow = Float[Array, "n"]
+RowMask = Bool[Array, "n"]
+Leaders = Int[Array, "n"]  # the first row of each row's group
+FoldRows = Bool[Array, "folds 1 n"]  # what each fold trains on
+
+ByLam = Float[Array, "lanes"]
+ByLane = Float[Array, "folds lanes 1"]
+LaneCoefs = Float[Array, "folds lanes k"]
+LaneRows = Float[Array, "folds lanes n"]
+
+# For what works along the last axis, and keeps it.
+Values = Float[Array, "*#batch n"]
+Counts = Shaped[Array, "*#batch n"]  # a mask, or weights
+Reduced = Float[Array, "*#batch 1"]
 T = TypeVar("T")
 
 # Beyond this length a running sum loses digits, and XLA's own tree of sums is needed.
@@ -107,3 +137,33 @@ def saturate(x: Array) -> Array:
     """Replace an overflow by the largest finite number of the same sign."""
     largest = float(jnp.finfo(x.dtype).max)
     return jnp.clip(x, -largest, largest)
+
+
+def in_turn_on_cpu(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """`solve`, which `vmap` runs in lockstep on an accelerator, but in turn on a CPU.
+
+    In lockstep every data set takes as many steps as the slowest, on arrays that have left the
+    cache. A GPU repays that with its width. A CPU does not, even in groups of four.
+    """
+    batchable = jax.custom_batching.custom_vmap(solve)
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(arguments)
+        varies = jax.tree.leaves(batched)
+
+        def one(varying: list[Any]) -> Any:
+            rest = iter(varying)
+            merged = [next(rest) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
+            return solve(*jax.tree.unflatten(tree, merged))
+
+        varying = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
+        result = over_batch(one, varying)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable
+
+
+def over_batch(one: Callable[[Any], Any], batch: Any) -> Any:
+    """`one` for each entry. A CPU must not batch LAPACK: before jaxlib 0.12 that can deadlock."""
+    return lax.platform_dependent(batch, cpu=functools.partial(lax.map, one), default=jax.vmap(one))

@@ -9,10 +9,23 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmm._core import scales
-from jaxmm._core.arrays import divide, dot, epsilon, indicator, total, totals, weigh
-from jaxmm._core.families import Family
+from jaxmm._core.arrays import (
+    ByRow,
+    Counts,
+    Design,
+    Reduced,
+    Scalar,
+    Values,
+    divide,
+    dot,
+    epsilon,
+    indicator,
+    total,
+    totals,
+    weigh,
+)
 from jaxmm._core.quantiles import count, reaching
-from jaxmm._core.shapes import ByRow, Counts, Design, Reduced, Scalar, Values
+from jaxmm._core.rho import Family
 
 EFFICIENCY = 0.9  # of a penalised MM-estimator, by default
 

@@ -10,10 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmm._core import rho
-from jaxmm._core.arrays import divide, epsilon, indicator, total, totals, weigh
-from jaxmm._core.families import BISQUARE, Family
+from jaxmm._core.arrays import (
+    Counts,
+    Reduced,
+    Values,
+    divide,
+    epsilon,
+    indicator,
+    total,
+    totals,
+    weigh,
+)
 from jaxmm._core.quantiles import median
-from jaxmm._core.shapes import Counts, Reduced, Values
+from jaxmm._core.rho import BISQUARE, Family
 
 NORMAL_QUARTILE = NormalDist().inv_cdf(0.75)
 _MOST_STEPS = 100

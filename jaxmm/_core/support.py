@@ -8,8 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
-from jaxmm._core.arrays import dot, epsilon
-from jaxmm._core.shapes import ByRow, Coefs, ColumnMask, Design
+from jaxmm._core.arrays import ByRow, Coefs, ColumnMask, Design, dot, epsilon
 
 
 class Support(NamedTuple):

@@ -15,18 +15,17 @@ from typing import Any
 
 from jax import lax
 
-from jaxmm._core.batching import in_turn_on_cpu
-from jaxmm._core.shapes import FoldRows
-from jaxmm._engine.estimators import adaptive, penalized, s_ridge, trimmed, unpenalized
-from jaxmm._engine.estimators.setup import set_up, start
-from jaxmm._engine.problem.minimum import Minimum
-from jaxmm._engine.report.derivatives import refuse_derivative
-from jaxmm._engine.report.estimate import report, void_if_faulty
-from jaxmm._engine.standardize.column_scales import widened
-from jaxmm._engine.standardize.data import Standardized, standardize
-from jaxmm._engine.standardize.faults import defuse, find_fault, with_sentinels
-from jaxmm._engine.standardize.folds import fold_rows
-from jaxmm._engine.starts.candidates import Starts
+from jaxmm._core.arrays import FoldRows, in_turn_on_cpu
+from jaxmm._core.derivatives import refuse_derivative
+from jaxmm._engine import penalized, unpenalized
+from jaxmm._engine.faults import defuse, find_fault, with_sentinels
+from jaxmm._engine.folds import fold_rows
+from jaxmm._engine.penalized import fit_s_ridge, set_up, start
+from jaxmm._engine.problem import Minimum
+from jaxmm._engine.result import as_fit, void_if_faulty
+from jaxmm._engine.standardize import Standardized, standardize, widened
+from jaxmm._engine.starts import Starts
+from jaxmm._engine.two_steps import fit_adaptive, fit_trimmed
 from jaxmm._records.estimate import Estimate
 from jaxmm._records.request import Arguments, Settings
 
@@ -51,7 +50,7 @@ def work(
         if settings.standardize:
             data = widened(data, starts.sparse[0, 0], arguments.controls)
         pilot, minimum = _search(_penalized, settings, arguments, data, rows, starts)
-    result = report(settings, arguments, data, pilot, minimum)
+    result = as_fit(settings, arguments, data, pilot, minimum)
     return void_if_faulty(result, with_sentinels(fault, data.swamped)), data, rows
 
 
@@ -66,10 +65,10 @@ def _penalized(
     """The pilot, if the model has one, and the fit."""
     model, setup = settings.model, set_up(settings, arguments, data, rows, starts)
     if model.adaptive:
-        return adaptive.fit_adaptive(setup)
+        return fit_adaptive(setup)
     if model.loss == "trimmed":
-        return trimmed.fit_trimmed(setup)
-    fit = s_ridge.fit_s_ridge if model.is_s_ridge else penalized.fit_penalized
+        return fit_trimmed(setup)
+    fit = fit_s_ridge if model.is_s_ridge else penalized.fit_penalized
     return None, fit(setup)[0]
 
 

@@ -5,24 +5,33 @@ from typing import Any, Literal
 
 from jax import Array
 
-from jaxmm._ensemble import driver
+from jaxmm._calibration import driver
+from jaxmm._calibration.model import Calibration, as_calibration
 from jaxmm._estimators import calling
-from jaxmm._inputs import padding
+from jaxmm._host.messages import is_quiet, progress_bar, wants_progress
 from jaxmm._inputs.arrays import is_traced
 from jaxmm._inputs.axis import axis_of
-from jaxmm._inputs.checks import check_call
-from jaxmm._inputs.keys import key_from_seed
+from jaxmm._inputs.keywords import check_call, key_from_seed
 from jaxmm._inputs.labels import column_names
 from jaxmm._inputs.pretreatments import check_pretreatments
-from jaxmm._programs import costs, eager, notice, progress
-from jaxmm._programs.buckets import bucket
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.options import Options
-from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import MM_LASSO, Arguments, ArrayLike
-from jaxmm._results.calibration import Calibration, as_calibration
 from jaxmm._results.fit import with_names
 from jaxmm._results.provenance import recorded
+from jaxmm._run import padding
+from jaxmm._run.call import (
+    cost_of_call,
+    device_of,
+    is_cpu,
+    is_plain,
+    jax_arrays,
+    require_room,
+    run,
+    wants_compiler,
+)
+from jaxmm._run.padding import bucket
+from jaxmm._spectra.pretreatment import Pretreatment
 
 _SECONDS_WORTH_A_BAR = 2.0
 
@@ -76,10 +85,10 @@ def calibrate(
     if isinstance(X, calling.Unfitted):
         return check(X.X, y=y, **keywords)[0]  # type: ignore[return-value]
     given = {"X": X, "y": y, **keywords}
-    if eager.is_plain(arrays := eager.jax_arrays(given)):
+    if is_plain(arrays := jax_arrays(given)):
         plan, arguments = check(**calling.hosted(given))
         compile = None if options is None else options.compile
-        result = _in_stages(plan, arguments, eager.device_of(arrays), compile)
+        result = _in_stages(plan, arguments, device_of(arrays), compile)
     else:
         result = calling.run_as_given(_calibrate_arrays, *check(**given))
     result = with_names(result, names)
@@ -95,18 +104,18 @@ def _calibrate_arrays(plan: Plan, arguments: Arguments) -> Calibration:
 def _in_stages(plan: Plan, arguments: Arguments, device: Any, compile: bool | None) -> Calibration:
     """One program for each stage, so that the host can show its progress between them."""
     shape = arguments.X.values.shape
-    if eager.is_cpu(device):
-        costs.require_room(shape, arguments.X.values.dtype, plan)
-    seconds = costs.of_call(shape, plan)
-    compiled = costs.wants_compiler(compile, seconds, plan)
+    if is_cpu(device):
+        require_room(shape, arguments.X.values.dtype, plan)
+    seconds = cost_of_call(shape, plan)
+    compiled = wants_compiler(compile, seconds, plan)
     # A column of zeros would be a channel to the filters.
     padded = Arguments(**padding.pad(arguments._asdict(), bucket(shape, penalised=False)))
     padded = padded._replace(key=key_from_seed(0) if arguments.key is None else arguments.key)
-    shown = seconds > _SECONDS_WORTH_A_BAR and not notice.is_quiet() and progress.is_wanted(None)
+    shown = seconds > _SECONDS_WORTH_A_BAR and not is_quiet() and wants_progress(None)
     result: Any = None
-    with progress.progress_bar(shown, "calibrate", 0, len(driver.STAGES), "stage") as advance:
+    with progress_bar(shown, "calibrate", 0, len(driver.STAGES), "stage") as advance:
         for stage in driver.STAGES:
-            result = eager.run(
+            result = run(
                 stage, (plan,), (padded, result), device, compiled=compiled, threaded=False
             )
             advance(1)

@@ -8,22 +8,28 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
+from jaxmm._calibration.model import Calibration
 from jaxmm._engine import driver
 from jaxmm._host import forks
-from jaxmm._inputs import padding
+from jaxmm._host.messages import announced_jit, warn
 from jaxmm._inputs.arrays import is_traced, on_host
-from jaxmm._inputs.checks import check_call
-from jaxmm._inputs.keys import key_from_seed
+from jaxmm._inputs.keywords import check_call, key_from_seed
 from jaxmm._inputs.labels import column_names
-from jaxmm._inputs.warning import warn
-from jaxmm._programs import cache, costs, eager, meshes, notice
-from jaxmm._programs.buckets import bucket
-from jaxmm._records.centred import Centred
-from jaxmm._records.doubts import Doubt
-from jaxmm._records.request import Arguments, Model, Settings
-from jaxmm._records.status import FitWarning, Status
-from jaxmm._results.calibration import Calibration
-from jaxmm._results.fit import Fit, as_fit, with_names
+from jaxmm._records.request import Arguments, Centred, Model, Settings
+from jaxmm._records.status import Doubt, FitWarning, Status
+from jaxmm._results.fit import Fit, with_names, wrap_estimate
+from jaxmm._run import cache, meshes, padding
+from jaxmm._run.call import (
+    cost_of_fit,
+    device_of,
+    is_cpu,
+    is_plain,
+    jax_arrays,
+    require_room,
+    run,
+    wants_compiler,
+)
+from jaxmm._run.padding import bucket
 
 _Result = TypeVar("_Result", Fit, Calibration)
 
@@ -42,9 +48,9 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
     if isinstance(X, Unfitted):
         return check_call(model, X.X, y, **keywords)[0]
     given = {"X": X, "y": y, **keywords}
-    if eager.is_plain(arrays := eager.jax_arrays(given)):
+    if is_plain(arrays := jax_arrays(given)):
         compile = getattr(keywords["options"], "compile", None)
-        fit = _fit_padded(*check_call(model, **hosted(given)), eager.device_of(arrays), compile)
+        fit = _fit_padded(*check_call(model, **hosted(given)), device_of(arrays), compile)
     else:
         fit = run_as_given(fit_arrays, *check_call(model, **given))
     fit = with_names(fit, column_names(X))
@@ -55,7 +61,7 @@ def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
 
 def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
     """The program of every estimator."""
-    return as_fit(driver.estimate(settings, arguments))
+    return wrap_estimate(driver.estimate(settings, arguments))
 
 
 def hosted(given: dict[str, Any]) -> dict[str, Any]:
@@ -72,18 +78,18 @@ def _to_host(x: Any) -> Any:
 def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: bool | None) -> Fit:
     """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
     model, shape = settings.model, arguments.X.values.shape
-    if eager.is_cpu(device):
-        costs.require_room(shape, arguments.X.values.dtype, settings, arguments.lam)
+    if is_cpu(device):
+        require_room(shape, arguments.X.values.dtype, settings, arguments.lam)
     padded = padding.pad(arguments._asdict(), bucket(shape, penalised=model.q is not None))
     # Calls that differ only in their name, or in leaving the key out, share a program.
     nameless = dataclasses.replace(settings, model=dataclasses.replace(model, name=""))
     key = key_from_seed(0) if arguments.key is None else arguments.key
-    fit = eager.run(
+    fit = run(
         fit_arrays,
         (nameless,),
         (Arguments(**padded)._replace(key=key),),
         device,
-        compiled=costs.wants_compiler(compile, costs.of_fit(shape, settings)),
+        compiled=wants_compiler(compile, cost_of_fit(shape, settings)),
         threaded=min(shape) >= _SIDE_WORTH_THREADS,
     )
     pilot = fit.pilot and dataclasses.replace(fit.pilot, estimator=model.pilot.name)
@@ -122,7 +128,7 @@ def act_on_status(fit: Fit | Calibration) -> None:
 def _jitted(program: Callable[..., Any], static: Any, shapes: Any) -> Callable[[Arguments], Any]:
     """A `jit` for each signature, so that the least recently used can be freed."""
 
-    @notice.announced_jit
+    @announced_jit
     def fit(arguments: Arguments) -> Any:
         return meshes.call(functools.partial(program, static), arguments)
 

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxmm._estimators.calling import estimate
-from jaxmm._inputs import models
+from jaxmm._inputs.keywords import check_l1_ratio, check_power, check_q, elastic_net
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
@@ -109,7 +109,7 @@ def adaptive_mm_lasso(
     Args:
         power: the exponent of the pilot's coefficients in the weights.
     """
-    power = models.check_power(power)
+    power = check_power(power)
     model = Model("adaptive_mm_lasso", "mm", adaptive=True)
     return estimate(
         model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
@@ -150,7 +150,7 @@ def mm_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    model = Model("mm_bridge", "mm", q=models.check_q(q))
+    model = Model("mm_bridge", "mm", q=check_q(q))
     return estimate(
         model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
         scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
@@ -194,8 +194,8 @@ def adaptive_mm_bridge(
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
         power: the exponent of the pilot's coefficients in the weights.
     """
-    power = models.check_power(power)
-    model = Model("adaptive_mm_bridge", "mm", q=models.check_q(q), adaptive=True)
+    power = check_power(power)
+    model = Model("adaptive_mm_bridge", "mm", q=check_q(q), adaptive=True)
     return estimate(
         model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
         rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
@@ -273,8 +273,8 @@ def mm_elastic_net(
             applies to a y of spread 1, so that no unit affects the fit. To repeat a fit at its λ,
             pass both `lam=fit.lam` and `l1_ratio=float(fit.l1_ratio)`.
     """
-    l1_ratio = models.check_l1_ratio(l1_ratio)
-    model = models.elastic_net("mm_elastic_net", "mm", l1_ratio)
+    l1_ratio = check_l1_ratio(l1_ratio)
+    model = elastic_net("mm_elastic_net", "mm", l1_ratio)
     constant = l1_ratio if model.mixed else None
     return estimate(
         model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,

@@ -3,8 +3,7 @@
 from jax import Array
 
 from jaxmm._estimators.calling import estimate
-from jaxmm._inputs import models
-from jaxmm._inputs.checks import check_flag
+from jaxmm._inputs.keywords import check_flag, check_keep, check_l1_ratio, check_q, elastic_net
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
@@ -110,7 +109,7 @@ def s_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    model = Model("s_bridge", "s", q=models.check_q(q))
+    model = Model("s_bridge", "s", q=check_q(q))
     return estimate(
         model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
         init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
@@ -150,8 +149,8 @@ def s_elastic_net(
             applies to a y of spread 1, so that no unit affects the fit. To repeat a fit at its λ,
             pass both `lam=fit.lam` and `l1_ratio=float(fit.l1_ratio)`.
     """
-    l1_ratio = models.check_l1_ratio(l1_ratio)
-    model = models.elastic_net("s_elastic_net", "s", l1_ratio)
+    l1_ratio = check_l1_ratio(l1_ratio)
+    model = elastic_net("s_elastic_net", "s", l1_ratio)
     constant = l1_ratio if model.mixed else None
     return estimate(
         model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,
@@ -221,7 +220,7 @@ def sparse_lts(
         reweight: follow with a plain Lasso on the rows within 2.24 scales of that raw fit, which
             is kept as `fit.pilot`. λ and the path are those of the raw fit.
     """
-    keep = models.check_keep(keep)
+    keep = check_keep(keep)
     model = Model("sparse_lts", "trimmed", reweight=check_flag(reweight, "reweight"))
     return estimate(
         model, X, y, constant=keep, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,

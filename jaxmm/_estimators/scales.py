@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._core import scales
-from jaxmm._core.families import BISQUARE
+from jaxmm._core.rho import BISQUARE
 from jaxmm._host import forks
 from jaxmm._inputs.arrays import as_numbers
-from jaxmm._inputs.data import check_finite
-from jaxmm._inputs.precision import centre, working_dtype
-from jaxmm._programs.eager import jit_if_needed
+from jaxmm._inputs.data import centre, check_finite, working_dtype
 from jaxmm._records.request import ArrayLike
+from jaxmm._run.call import jit_if_needed
 
 
 def m_scale(r: ArrayLike, *, breakdown: float = 0.5) -> Array:

@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from jaxmm._evaluator import rules, source
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Graph
-from jaxmm._evaluator.operands import dense, split_words, stored_dtype, to_numpy, wrap
-from jaxmm._evaluator.pruning import prune
+from jaxmm._evaluator.graph import Builder, Graph
+from jaxmm._evaluator.source import prune
+from jaxmm._evaluator.translation import dense, split_words, stored_dtype, to_numpy, wrap
 
 # With its default of 8,192, NumPy copies long rows into a buffer before it broadcasts along them.
 _BUFFER = 1024
@@ -64,7 +63,7 @@ def translate(function: Callable[..., Any], *arguments: Any) -> Program:
     with np.errstate(all="ignore"):  # constants are computed here
         results = rules.inline(b, jaxpr, [wrap(b, x, x.shape) for x in inputs])
         outputs = [dense(b, x) for x in results]
-    text, names = source.write(prune(Graph(inputs, b.blocks[0], outputs)))
+    text, names = source.write_source(prune(Graph(inputs, b.blocks[0], outputs)))
     keys = [jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.out_avals]
     code = marshal.dumps(compile(text, "<jaxpr>", "exec"))
     return Program(code, names, [x.dtype for x in inputs], jax.tree.structure(outline), keys)

@@ -1,20 +1,114 @@
 """The walk through a jaxpr, which asks a rule for each equation's NumPy calls."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Unsupported
-from jaxmm._evaluator.operands import Operand, stored_dtype, to_numpy, trimmed, wrap
+from jaxmm._evaluator.graph import TRANSPOSE, Builder, Memory, Shape, Unsupported, Value, support
 
+KEY = np.dtype(np.uint64)  # holds both words of a threefry key
+_DTYPES = set(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # These say where an array lies or how precise a result must at least be. No value depends on them.
 _HINTS = frozenset({"sharding", "out_sharding", "weak_type", "accuracy", "precision"})
+
+
+class Operand(NamedTuple):
+    """An array of `shape`. Its `value` broadcasts to that, and has no leading axis of length 1."""
+
+    value: Value
+    shape: Shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.value.dtype
+
+    @property
+    def compact(self) -> Shape:
+        """`shape`, with 1 for each axis along which the array only repeats."""
+        return (1,) * (len(self.shape) - len(self.value.shape)) + self.value.shape
+
+
+def stored_dtype(dtype: Any) -> np.dtype:
+    if dtype in _DTYPES:
+        return dtype
+    is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    support(is_key and dtype.name == "key<fry>", f"the type {dtype}")
+    return KEY
+
+
+def trimmed(shape: Shape) -> Shape:
+    while shape and shape[0] == 1:
+        shape = shape[1:]
+    return shape
+
+
+def wrap(b: Builder, x: Value, shape: Shape, compact: Shape | None = None) -> Operand:
+    """The array of `shape` whose entries, or those of its `compact` form, `x` holds in order."""
+    return Operand(b.reshape(x, trimmed(shape if compact is None else compact)), shape)
+
+
+def dense(b: Builder, x: Operand, shape: Shape | None = None) -> Value:
+    """Every entry of `x` in order, as an array of `shape`, by default its own."""
+    return b.reshape(b.expand(x.value, trimmed(x.shape)), x.shape if shape is None else shape)
+
+
+def reshaped(b: Builder, x: Operand, shape: Shape) -> Operand:
+    if not x.value.shape:
+        return Operand(x.value, shape)
+    if [size for size in x.shape if size != 1] != [size for size in shape if size != 1]:
+        return wrap(b, dense(b, x, shape), shape)
+    kept = (held for held, size in zip(x.compact, x.shape, strict=True) if size != 1)
+    return wrap(b, x.value, shape, tuple(1 if size == 1 else next(kept) for size in shape))
+
+
+def transposed(b: Builder, x: Operand, order: Sequence[int]) -> Operand:
+    old, value = x.compact, x.value
+    compact = tuple(old[axis] for axis in order)
+    moved = [axis for axis in order if old[axis] != 1]
+    if moved != (ranked := sorted(moved)):
+        value = b.call(
+            TRANSPOSE,
+            b.reshape(value, tuple(old[axis] for axis in ranked)),
+            tuple(map(ranked.index, moved)),
+            shape=tuple(old[axis] for axis in moved),
+            dtype=x.dtype,
+            memory=Memory.VIEW,
+        )
+    return wrap(b, value, tuple(x.shape[axis] for axis in order), compact)
+
+
+def grouped(b: Builder, x: Operand, *groups: Sequence[int]) -> Value:
+    """`x` in full, with one axis for each group of its axes."""
+    sizes = tuple(math.prod(x.shape[axis] for axis in group) for group in groups)
+    return dense(b, transposed(b, x, [axis for group in groups for axis in group]), sizes)
+
+
+def other_axes(rank: int, *taken: int) -> list[int]:
+    return [axis for axis in range(rank) if axis not in taken]
+
+
+def to_numpy(x: Any, dtype: np.dtype) -> np.ndarray:
+    """`x` as it is stored. It gets C order, since the order can change how a sum rounds."""
+    if isinstance(x, jax.Array):
+        is_key = x.dtype not in _DTYPES
+        x = join_words(jax.device_get(jax.random.key_data(x))) if is_key else jax.device_get(x)
+    return np.asarray(x, dtype, order="C")
+
+
+def join_words(words: np.ndarray) -> np.ndarray:
+    """Keys, from their two words along the last axis."""
+    return np.array(words, np.uint32, order="C").view(KEY)[..., 0]
+
+
+def split_words(keys: Any) -> np.ndarray:
+    return np.array(keys[..., None], order="C").view(np.uint32)
 
 
 class Rule(NamedTuple):

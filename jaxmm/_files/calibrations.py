@@ -7,18 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._core.despiking import Despiker
+from jaxmm._calibration.model import Calibration, unscreened
 from jaxmm._files.archive import read_array
 from jaxmm._files.arrays import check_indices, check_shapes, under
 from jaxmm._records import limits
-from jaxmm._records.channels import Channels, Role
-from jaxmm._records.domain import Domain
 from jaxmm._records.ensemble import member_fits
 from jaxmm._records.estimate import Anchor, Path
 from jaxmm._records.layout import CALIBRATION
-from jaxmm._records.leverage import RidgeLeverage
-from jaxmm._records.pretreatment import Pretreatment
-from jaxmm._results.calibration import Calibration, unscreened
+from jaxmm._results.domain import Domain, RidgeLeverage
+from jaxmm._spectra.channels import Channels, Role
+from jaxmm._spectra.despiking import Despiker
+from jaxmm._spectra.pretreatment import Pretreatment
 
 _OPTIONAL = "sample_weight", "leverage."
 _SINCE_VERSION_4 = "channels.", "spikes", "censored", "readings"

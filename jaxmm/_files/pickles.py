@@ -5,9 +5,9 @@ import sys
 
 # The first name of each pair is as released. The second holds all that a pickle can ask of it.
 _MOVED = {
-    "_cells.cleaned": "_cleaning.cleaned",
-    "_domain": "_records.domain",
-    "_doubts": "_records.doubts",
+    "_cells.cleaned": "_estimators.cleaning",
+    "_domain": "_results.domain",
+    "_doubts": "_records.status",
     "_fit": "_results.fit",
     "_options": "_records.options",
     "_saving": "_files.saving",

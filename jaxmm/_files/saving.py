@@ -11,20 +11,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmm._calibration.model import Calibration
 from jaxmm._cells.gaussian import Gaussian
 from jaxmm._cells.repairing import Relations
-from jaxmm._cleaning.cleaned import CleanedCells
+from jaxmm._estimators.cleaning import CleanedCells
 from jaxmm._files import calibrations
-from jaxmm._files.archive import opened, read_array
+from jaxmm._files.archive import opened, read_array, replacing
 from jaxmm._files.arrays import check_indices, check_shapes, under
-from jaxmm._files.atomic import replacing
 from jaxmm._host import forks
 from jaxmm._inputs.arrays import is_traced
-from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Anchor, Path
 from jaxmm._records.layout import ARRAYS, CELLS, REQUIRED
-from jaxmm._records.leverage import ColumnLeverage
-from jaxmm._results.calibration import Calibration
+from jaxmm._results.domain import ColumnLeverage, Domain
 from jaxmm._results.fit import Fit, unchecked
 from jaxmm._results.provenance import Provenance
 

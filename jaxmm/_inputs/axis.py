@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmm._inputs.labels import Names, column_names
-from jaxmm._records.channels import Axis
+from jaxmm._spectra.channels import Axis
 
 # One number amid any text, as in "X850", "850,5 nm" or "1650 cm-1".
 _LABEL = re.compile(

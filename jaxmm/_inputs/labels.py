@@ -10,9 +10,8 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from jaxmm._inputs import frames
-from jaxmm._inputs.arrays import is_list_of_containers
-from jaxmm._inputs.warning import warn
+from jaxmm._host.messages import warn
+from jaxmm._inputs.arrays import Dimension, dimensions, is_list_of_containers
 
 Names = tuple[str, ...]
 
@@ -32,7 +31,7 @@ class Labels(NamedTuple):
     names: Names
     lenient: bool = False
     dim: Any = None
-    across: tuple[frames.Axis, ...] = ()  # a DataArray's other axes
+    across: tuple[Dimension, ...] = ()  # a DataArray's other axes
 
 
 def as_text(labels: Any) -> Names:
@@ -41,7 +40,7 @@ def as_text(labels: Any) -> Names:
 
 def along(x: Any, axis: int, owner: str, *, lenient: bool) -> Iterator[Labels]:
     """The labels of one axis, if `x` is of a type that has labels and has that axis."""
-    axes = frames.axes(x)
+    axes = dimensions(x)
     if -len(axes) <= axis < len(axes):
         labels, dim = axes.pop(axis)
         yield Labels(owner, as_text(labels), lenient, dim, () if dim is None else tuple(axes))
@@ -49,7 +48,7 @@ def along(x: Any, axis: int, owner: str, *, lenient: bool) -> Iterator[Labels]:
 
 def along_columns(x: Any, owner: str) -> Iterator[Labels]:
     """The labels of the last axis: a frame's columns, a Series' index, or those in a list."""
-    if rank := len(frames.axes(x)):
+    if rank := len(dimensions(x)):
         yield from along(x, -1, owner, lenient=rank == 1)
     elif is_list_of_containers(x):
         for i, entry in enumerate(x):
@@ -58,7 +57,7 @@ def along_columns(x: Any, owner: str) -> Iterator[Labels]:
 
 def column_names(X: Any) -> Names | None:
     """The names that a fit to X keeps: those of its columns, or of the Series that are its rows."""
-    if len(axes := frames.axes(X)) > 1:
+    if len(axes := dimensions(X)) > 1:
         return as_text(axes[-1].labels) or None
     found = (labels.names for labels in along_columns(X, "X"))
     return next((names for names in found if not is_numbering(names)), None)
@@ -97,7 +96,7 @@ def check_fitted_columns(x: Any, name: str, fitted: Names | None, *, lenient: bo
 
 def check_rows(arguments: dict[str, Any], *, lenient: bool = False) -> None:
     """The first axis of each of the `arguments` runs over the same rows."""
-    if _share_an_index([axes[0] for axes in map(frames.axes, arguments.values()) if axes]):
+    if _share_an_index([axes[0] for axes in map(dimensions, arguments.values()) if axes]):
         return
     given = [x for name in arguments for x in along(arguments[name], 0, name, lenient=lenient)]
     if len(labelled := _oriented("Row", given)) < 2:
@@ -113,7 +112,7 @@ def check_rows(arguments: dict[str, Any], *, lenient: bool = False) -> None:
             )
 
 
-def _share_an_index(axes: Sequence[frames.Axis]) -> bool:
+def _share_an_index(axes: Sequence[Dimension]) -> bool:
     """The usual case, which is known without turning any label into text."""
     indexes = [axis.labels for axis in axes if len(axis.labels)]
     return len({axis.dim for axis in axes}) < 2 and all(x.equals(indexes[0]) for x in indexes)

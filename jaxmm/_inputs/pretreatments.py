@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxmm._inputs.arrays import require
 from jaxmm._records import limits
-from jaxmm._records.pretreatment import Pretreatment, usual_window
+from jaxmm._spectra.pretreatment import Pretreatment, usual_window
 
 
 def automatic(p: int) -> tuple[Pretreatment, ...]:

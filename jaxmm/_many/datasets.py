@@ -3,17 +3,33 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxmm._inputs import frames
-from jaxmm._inputs.arrays import as_numbers, on_host
-from jaxmm._inputs.data import check_mask
-from jaxmm._inputs.label_codes import as_labels
-from jaxmm._inputs.labels import check_rows, column_names
-from jaxmm._inputs.precision import working_dtype
+from jaxmm._inputs.arrays import (
+    as_numbers,
+    dimensions,
+    is_column,
+    is_data_array,
+    is_dataset,
+    is_frame,
+    is_list_of_containers,
+    on_host,
+    rows_first,
+)
+from jaxmm._inputs.data import check_mask, working_dtype
+from jaxmm._inputs.folds import as_labels
+from jaxmm._inputs.labels import (
+    Labels,
+    along,
+    along_columns,
+    as_text,
+    check_rows,
+    check_same,
+    column_names,
+)
 from jaxmm._records import limits
 
 # One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
@@ -94,9 +110,9 @@ def like_frames(arguments: dict[str, Any], shared: dict[str, np.ndarray]) -> dic
     """With the rows of each DataArray on its first axis, and the data sets on its second."""
 
     def turned(x: Any, name: str) -> Any:
-        if frames.is_data_array(x) and x.ndim == 2 and name != "X":
+        if is_data_array(x) and x.ndim == 2 and name != "X":
             return x if len(x) == _shared_length(shared) else x.T  # as `_convert` reads it
-        return frames.rows_first(x, -2)
+        return rows_first(x, -2)
 
     return {name: turned(x, name) for name, x in arguments.items()}
 
@@ -115,7 +131,7 @@ def is_list_of_data_sets(value: Any, name: str) -> bool:
     depth, first = 0, value
     while isinstance(first, list | tuple) and first:
         depth, first = depth + 1, first[0]
-    return not value or frames.is_dataset(first) or depth + len(np.shape(first)) > _rank(name)
+    return not value or is_dataset(first) or depth + len(np.shape(first)) > _rank(name)
 
 
 def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
@@ -133,7 +149,7 @@ def _convert(value: Any, name: str, n_shared: int | None) -> Stack:
         )
     if name == "X" or array.ndim == 1:
         return array
-    if frames.is_frame(value):
+    if is_frame(value):
         return array.T
     if array.shape == (n_shared, n_shared):
         raise ValueError(
@@ -228,3 +244,39 @@ def _common_width(Xs: Stack) -> int:
 def _names(X: Any) -> tuple[str, ...] | None:
     data_sets = X if is_list_of_data_sets(X, "X") else [X]
     return next(filter(None, map(column_names, data_sets)), None)
+
+
+def check_column_labels(X: Any, shared: Mapping[str, Any], each: Mapping[str, Any]) -> None:
+    if is_list_of_data_sets(X, "X"):
+        labelled = [x for i, one in enumerate(X) for x in along_columns(one, f"data set {i}")]
+    else:
+        labelled = list(along_columns(X, "X"))
+    for keywords in (shared, each):
+        labelled += along_columns(keywords.get("penalty_weights"), "penalty_weights")
+        labelled += along_columns(keywords.get("column_groups"), "column_groups")
+        if keywords.get("init") is not None:
+            labelled += along_columns(keywords["init"][1], "init")
+    check_same("Column", labelled)
+
+
+def check_data_sets(by_row: Mapping[str, Any], each: Mapping[str, Any]) -> None:
+    """The data sets run along the second axis in `by_row`, and along the first in `each`."""
+    labelled = [x for name in by_row for x in along(by_row[name], 1, name, lenient=True)]
+    varying = {f"each[{name!r}]": x for name, x in each.items() if name != "init"}
+    varying |= {f"each['init'][{i}]": x for i, x in enumerate(each.get("init", ()))}
+    labelled += [x for name in varying for x in along(varying[name], 0, name, lenient=True)]
+    check_same("Data set", labelled)
+    # A Series' name often says what it holds, not whose it is, so only a reordering is a mistake.
+    for listed in _names_of_series({**by_row, **varying}):
+        check_same("Data set", [*(x for x in labelled if {*x.names} == {*listed.names}), listed])
+        labelled.append(listed)
+
+
+def _is_series(x: Any) -> bool:
+    return is_column(x) or len(dimensions(x)) == 1
+
+
+def _names_of_series(arguments: Mapping[str, Any]) -> Iterator[Labels]:
+    for name, x in arguments.items():
+        if is_list_of_containers(x) and all(map(_is_series, x)):
+            yield Labels(name, as_text(getattr(series, "name", None) for series in x))

@@ -1,17 +1,34 @@
 """What identifies a job: all that its fits depend on, and nothing of how it is run."""
 
 import dataclasses
+import hashlib
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core, linear_util
 
 import jaxmm
-from jaxmm._many import digests, keywords, program
-from jaxmm._many.job import Arrays, Job
+from jaxmm._inputs.arrays import on_host
+from jaxmm._inputs.folds import label_codes
+from jaxmm._many.chunks import one_data_set
+from jaxmm._many.job import Arrays, Job, keyword_defaults
 from jaxmm._records.options import Options
-from jaxmm._records.pretreatment import Pretreatment
+from jaxmm._spectra.pretreatment import Pretreatment
 
+_PREFIX = "sha256:"
+
+_ADDRESS = re.compile(r" at 0x\w+")  # which differs in each process
+# These say where a program runs, or hold code that only a later transformation calls.
+_LEFT_OUT = (
+    jax.Device,
+    jax.sharding.Sharding,
+    jax.sharding.Mesh,
+    jax.sharding.AbstractMesh,
+    linear_util.WrappedFun,
+)
 Entries = dict[str, str]
 
 _VERSION, _JAX, _PROGRAM = "jaxmm version", "jax version", "the estimator's program"
@@ -37,6 +54,73 @@ _FIRST_DEFAULTS = {
     "options.max_steps": "2000",
     "options.max_newton_steps": "1000",
 }
+
+
+def digest_arrays(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for x in arrays:
+        x = label_codes(x.ravel(), np.ones(x.size, bool)) if x.dtype == object else x
+        digest.update(f"{x.dtype.str}{x.shape}".encode())
+        digest.update(x.tobytes())
+    return _PREFIX + digest.hexdigest()
+
+
+def as_released(arrays: Iterable[np.ndarray]) -> set[str]:
+    """What jaxmm 0.1 and 0.2 made of labels that are objects: from an array, and from a list."""
+    if all(x.dtype != object for x in arrays):
+        return set()
+    try:
+        return {
+            digest_arrays(convert(x) if x.dtype == object else x for x in arrays)
+            for convert in (lambda x: x.astype(str), lambda x: np.array(x.tolist()))
+        }
+    except ValueError:  # tuples, which they did not take
+        return set()
+
+
+def digest_program(jaxpr: Any) -> str:
+    """Of each operation, and each array that it closes over.
+
+    A lowered program would not do, since it holds the branches and kernels of one platform alone.
+    """
+    seen: dict[int, str] = {}
+
+    def of_jaxpr(jaxpr: Any) -> str:
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        numbers: dict[Any, int] = {}
+
+        def name(x: Any) -> str:
+            if isinstance(x, core.Literal):
+                return _of_constant(x.val)
+            return f"{numbers.setdefault(x, len(numbers))}:{x.aval.str_short()}"
+
+        lines = [*map(_of_constant, getattr(jaxpr, "consts", ()))]
+        lines += map(name, [*inner.constvars, *inner.invars])
+        for equation in inner.eqns:
+            lines += [equation.primitive.name, describe(sorted(equation.params.items()))]
+            lines += map(name, [*equation.invars, *equation.outvars])
+        lines += map(name, inner.outvars)
+        return _PREFIX + hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+    def describe(x: Any) -> str:
+        if isinstance(x, core.Jaxpr | core.ClosedJaxpr):
+            if id(x) not in seen:
+                seen[id(x)] = of_jaxpr(x)
+            return seen[id(x)]
+        if isinstance(x, np.ndarray | jax.Array):
+            return _of_constant(x)
+        if isinstance(x, tuple | list):
+            return f"({', '.join(map(describe, x))})"
+        if isinstance(x, set | frozenset):
+            return repr(sorted(map(describe, x)))
+        return "" if isinstance(x, _LEFT_OUT) else _ADDRESS.sub("", repr(x))
+
+    return describe(jaxpr)
+
+
+def _of_constant(x: Any) -> str:
+    is_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return digest_arrays([on_host(jax.random.key_data(x) if is_key else x)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +171,8 @@ def with_code_digest(job: Job, shared: Arrays) -> Job:
     """
     if job.call.is_ours:
         return job
-    arrays = program.one_data_set(job, shared, int(job.data.lengths.max()))
-    code = digests.of_program(jax.make_jaxpr(lambda arrays: job.call(**arrays))(arrays))
+    arrays = one_data_set(job, shared, int(job.data.lengths.max()))
+    code = digest_program(jax.make_jaxpr(lambda arrays: job.call(**arrays))(arrays))
     return dataclasses.replace(job, call=dataclasses.replace(job.call, code=code))
 
 
@@ -104,20 +188,20 @@ def take_fingerprint(job: Job) -> Fingerprint:
     if call.code is not None:
         entries |= {_PROGRAM: call.code, _JAX: jax.__version__}
     # Leaving a keyword out is the same as passing its default.
-    defaults = keywords.defaults(call.estimator)
+    defaults = keyword_defaults(call.estimator)
     entries |= _describe(defaults | call.keywords)
     stacks: dict[str, Any] = {
         name: [x] for name, x in data.shared.items() if name not in job.implied
     }
     stacks |= data.varying
-    entries |= {name: digests.of_arrays(x) for name, x in stacks.items()}
-    released = {name: digests.as_released(x) for name, x in stacks.items()}
+    entries |= {name: digest_arrays(x) for name, x in stacks.items()}
+    released = {name: as_released(x) for name, x in stacks.items()}
     for name, value in job.shared_keywords.items():
         is_number = isinstance(value, np.ndarray) and value.ndim == 0
         leaves = jax.tree.leaves(value)
-        entries[name] = _as_text(float(value)) if is_number else digests.of_arrays(leaves)
+        entries[name] = _as_text(float(value)) if is_number else digest_arrays(leaves)
     for name, value in job.varying_keywords.items():
-        entries[name] = digests.of_arrays(jax.tree.leaves(value)) + " each"
+        entries[name] = digest_arrays(jax.tree.leaves(value)) + " each"
     return Fingerprint(entries, _describe({"options": None} | defaults), released)
 
 
@@ -127,7 +211,7 @@ def differences(found: Entries, expected: Entries) -> str:
     for name in sorted(found.keys() | expected.keys()):
         there, here = found.get(name, "None"), expected.get(name, "None")
         if there != here:
-            is_hashed = digests.PREFIX in there + here
+            is_hashed = _PREFIX in there + here
             phrases.append(name if is_hashed else f"{name} ({there} there, {here} here)")
     return ", ".join(phrases)
 

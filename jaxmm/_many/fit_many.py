@@ -1,25 +1,43 @@
 """Thousands of data sets in one call."""
 
+import dataclasses
+import gc
+import logging
 import os
 import pathlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmm._calibration.model import Calibration, Result
 from jaxmm._host import forks
-from jaxmm._inputs.warning import warn
-from jaxmm._many import program, running
-from jaxmm._many.job import make_job
-from jaxmm._many.keywords import unwrap
-from jaxmm._many.memory import check_memory
-from jaxmm._many.results import describe_trouble
-from jaxmm._programs.progress import is_wanted
+from jaxmm._host.messages import progress_bar, wants_progress, warn
+from jaxmm._many import hosts, planning
+from jaxmm._many.checkpoint import Checkpoint, Results, describe_trouble
+from jaxmm._many.chunks import Chunk, Group, check_job, make_mesh, outline_of
+from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
+from jaxmm._many.job import Arrays, Job, make_job, without_partial
+from jaxmm._many.planning import check_memory, has_run_out
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import FitWarning
-from jaxmm._results.calibration import Calibration
-from jaxmm._results.fit import Fit
+from jaxmm._results.batches import take
+from jaxmm._results.fit import Fit, with_names
 from jaxmm._results.provenance import defaults_of, with_provenance
+from jaxmm._run.call import require_room
 
 _Result = TypeVar("_Result", Fit, Calibration)
+_NO_ROOM = (
+    "Even one data set at a time needs more memory than is available. Free some memory, or pass"
+    " other `devices`."
+)
+_FEWER_AT_ONCE = (
+    "The memory ran out. Run again with a smaller `memory`, so that fewer data sets are fitted at"
+    " once."
+)
+
+_logger = logging.getLogger("jaxmm")
 
 
 def fit_many(
@@ -69,15 +87,122 @@ def fit_many(
         raise ValueError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     check_memory(memory)
     forks.require_usable_backend()
-    job, mesh = make_job(estimator, X, y, each, keywords), program.make_mesh(devices)
+    job, mesh = make_job(estimator, X, y, each, keywords), make_mesh(devices)
     with forks.tracing_by_us():
-        fits = running.run(job, mesh, memory, checkpoint, is_wanted(progress))
+        fits = _run_job(job, mesh, memory, checkpoint, wants_progress(progress))
     if trouble := describe_trouble(fits):
         warn(trouble, FitWarning)
-    function, given = unwrap(estimator, keywords)
+    function, given = without_partial(estimator, keywords)
     given = {"estimator": function} | defaults_of(function) | given
     for name, values in (each or {}).items():
         given.pop(name, None)
         given[f"each[{name!r}]"] = values
     given |= {} if checkpoint is None else {"checkpoint": pathlib.Path(checkpoint).name}
     return cast(_Result, with_provenance(fits, "fit_many", given))
+
+
+def _run_job(
+    job: Job,
+    mesh: Mesh,
+    budget: float | None,
+    folder: str | os.PathLike[str] | None,
+    show_progress: bool,
+) -> Result:
+    shared, count = job.shared(), len(job.data)
+    settings = check_job(job, shared, longest := int(job.data.lengths.max()))
+    if settings is not None and mesh.devices[0].platform == "cpu":
+        lam = (job.shared_keywords | take(job.varying_keywords, 0)).get("lam")
+        require_room((longest, job.data.n_columns), job.data.dtype, settings, lam)
+    compiled = planning.compiles(job, mesh, settings)
+    lengths = _padded_lengths(job, shared)
+    shapes = {
+        length: planning.padded_shape(job, length, int(np.sum(lengths == length)))
+        for length in np.unique(lengths).tolist()
+    }
+    outline = outline_of(job, shared, longest, shapes[longest])
+    results = Results(with_names(outline, job.data.feature_names), count)
+    job = with_code_digest(job, shared)
+    checkpoint = _resume(job, mesh, folder, results)
+    shown = show_progress and hosts.is_first(mesh)
+    try:
+        with progress_bar(shown, job.call.name, int(results.done.sum()), count) as advance:
+
+            def keep(chunk: Chunk) -> None:
+                results.store(*chunk)
+                if checkpoint:
+                    checkpoint.write_if_due()
+                advance(len(chunk[0]))
+
+            for length in np.unique(lengths[~results.done]).tolist():
+                waiting = np.flatnonzero((lengths == length) & ~results.done)
+                group = Group(job, mesh, waiting, length, shapes[length])
+                if not compiled and (fit_one := group.uncompiled()):
+                    for chunk in group.in_turn(fit_one):
+                        keep(chunk)
+                else:
+                    _in_chunks(group, budget, results, keep)
+    finally:  # after Ctrl-C too
+        if checkpoint:
+            checkpoint.write()
+    return results.fit
+
+
+def _in_chunks(
+    group: Group, budget: float | None, results: Results, keep: Callable[[Chunk], None]
+) -> None:
+    """If the memory runs out, as it may on a shared card, fit the rest in smaller chunks."""
+    at_most = None
+    while len(group.indices):
+        plan = group.plan(budget, at_most)
+        try:
+            group.run(plan, keep)
+        except Exception as error:
+            if not has_run_out(error):
+                raise
+            # The other hosts of a cluster are inside this chunk, and cannot be told to stop.
+            if group.mesh.is_multi_process or not (at_most := plan.halved()):
+                error.add_note(_NO_ROOM if plan.size == 1 else _FEWER_AT_ONCE)
+                raise
+        else:
+            return
+        _logger.warning("The memory ran out, so fit_many goes on with half as many fits at once.")
+        gc.collect()  # the failed chunk's arrays hang on its traceback
+        group = dataclasses.replace(group, indices=group.indices[~results.done[group.indices]])
+
+
+def _resume(
+    job: Job, mesh: Mesh, folder: str | os.PathLike[str] | None, results: Results
+) -> Checkpoint | None:
+    """Agree on the job and fill in what `folder` holds. Only the first process gets to write."""
+    if folder is None and not mesh.is_multi_process:
+        return None
+    fingerprint = take_fingerprint(job)
+    use = {"use of checkpoint": str(folder is not None)}
+    everyone = hosts.exchange(mesh, fingerprint.entries | use)
+    for process, other in enumerate(everyone):
+        if different := differences(other, everyone[0]):
+            raise ValueError(
+                f"Process {process} differs from process 0 in {different}. Every process must make"
+                " the same call, with all the data sets. To let each process run its own job, pass"
+                " devices=jax.local_devices()."
+            )
+    if folder is None:
+        return None
+    checkpoint = Checkpoint(folder, fingerprint, results)
+    hosts.on_first(mesh, checkpoint.restore)
+    hosts.copy_from_first(mesh, results.done)
+    if results.done.any():
+        hosts.copy_from_first(mesh, results.fit)
+    return checkpoint if hosts.is_first(mesh) else None
+
+
+def _padded_lengths(job: Job, shared: Arrays) -> np.ndarray:
+    def is_allowed(length: int) -> bool:
+        # Too few rows raise when they are the arrays' length, but set a status under a mask.
+        try:
+            check_job(job, shared, length)
+        except ValueError:
+            return False
+        return True
+
+    return planning.padded_lengths(job.data.lengths, job.data.n_columns, is_allowed)

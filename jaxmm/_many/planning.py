@@ -1,20 +1,25 @@
-"""Which data sets are fitted together: their padded shape, and the size and number of chunks."""
+"""Which data sets are fitted together: their padded shape, and chunks that keep to a budget."""
 
 import math
+import numbers
+import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
+from jaxmm._host import resources
 from jaxmm._host.resources import usable_cores
-from jaxmm._inputs.padding import Shape
 from jaxmm._many.job import Job
-from jaxmm._programs import costs, eager, lapack
-from jaxmm._programs.buckets import bucket
 from jaxmm._records.ensemble import Plan
 from jaxmm._records.request import Settings
+from jaxmm._run import lapack
+from jaxmm._run.call import cost_of_call, is_plain, wants_compiler
+from jaxmm._run.lapack import once_a_program
+from jaxmm._run.padding import Shape, bucket
 
 # Fitting this many cells of padding takes about as long as compiling one more shape.
 _CELLS_WORTH_A_SHAPE = 2**21
@@ -24,15 +29,19 @@ _CPU_CHUNK, _CPU_CHUNK_CELLS = 16, 2**17
 _CPU_CHUNK_SHARING = 8
 # In lockstep a chunk takes as many steps as its slowest data set, and shows no progress meanwhile.
 _LOCKSTEP_CHUNK = 1024
+# A first guess at a fit's workspace, in units of its arguments, so that few sizes are compiled.
+_COPIES = 8
+_FALLBACK_BUDGET, _FALLBACK_BUDGET_A_THREAD = 2**30, 2**28
+_RUN_OUT = re.compile("resource.exhausted|out.?of.?memory|alloc_failed|failed to allocate", re.I)
 
 
-def wants_compiler(job: Job, mesh: Mesh, settings: Settings | Plan | None) -> bool:
+def compiles(job: Job, mesh: Mesh, settings: Settings | Plan | None) -> bool:
     """By the whole job, and not by what a checkpoint leaves of it, so that a rerun repeats."""
     lengths, counts = np.unique(job.data.lengths, return_counts=True)
-    each = [costs.of_call((n, job.data.n_columns), settings) for n in lengths.tolist()]
-    wanted = costs.wants_compiler(job.compile, float(counts @ each), settings)
+    each = [cost_of_call((n, job.data.n_columns), settings) for n in lengths.tolist()]
+    wanted = wants_compiler(job.compile, float(counts @ each), settings)
     is_local_cpu = mesh.devices[0].platform == "cpu" and not mesh.is_multi_process
-    return wanted or not (is_local_cpu and eager.is_plain([]))
+    return wanted or not (is_local_cpu and is_plain([]))
 
 
 def padded_lengths(
@@ -93,3 +102,103 @@ def deal(indices: np.ndarray, n_devices: int, size: int, threads: int) -> Iterat
 
 def _solves_in_turn(device: Any) -> bool:
     return device.platform == "cpu"
+
+
+class Chunking(NamedTuple):
+    program: Compiled
+    size: int  # the data sets that a chunk gives each device
+    threads: int  # the chunks that run at once
+
+    def halved(self) -> tuple[int, int] | None:
+        """The size and the threads that take half the memory, unless nothing is left to halve."""
+        if self.size > 1:
+            return self.size // 2, self.threads
+        return (1, self.threads // 2) if self.threads > 1 else None
+
+
+def check_memory(memory: Any) -> None:
+    valid = isinstance(memory, numbers.Real) and not isinstance(memory, bool)
+    if memory is not None and not (valid and 0 < memory < math.inf):
+        raise ValueError(
+            f"memory must be a positive number of bytes, such as 2e9 for 2 GB, not {memory!r}."
+        )
+
+
+def budget_on(device: Any, asked: float | None, threads: int, sharers: int) -> float:
+    """What the user `asked` for, if the device has it."""
+    if asked is None:
+        return default_budget(device, threads, sharers)
+    free = free_on(device)
+    return asked if free is None else min(asked, free)
+
+
+def default_budget(device: Any, threads: int, sharers: int = 1) -> float:
+    """Half of what is free on the device. The `sharers` devices of a CPU split the host's."""
+    if (free := free_on(device)) is not None:
+        return free / 2
+    usual = max(_FALLBACK_BUDGET, threads * _FALLBACK_BUDGET_A_THREAD)
+    free = resources.free_memory() / sharers if device.platform == "cpu" else math.inf
+    return min(usual, free / 2)
+
+
+def free_on(device: Any) -> float | None:
+    """What JAX's allocator would still give, if it says.
+
+    With preallocation, the limit is the pool that JAX holds. Without, it is the size to which the
+    pool may grow, whatever other processes have taken. Then only a run shows what is there.
+    """
+    stats = device.memory_stats() or {}
+    if stats.get("bytes_limit", 0) <= 0:
+        return None
+    taken = stats.get("bytes_in_use", 0) + stats.get("bytes_reserved", 0)
+    return max(stats["bytes_limit"] - taken, 0)
+
+
+def has_run_out(error: Exception) -> bool:
+    """JAX reports it as one of two types, in the words of whichever library was allocating."""
+    is_from_jax = isinstance(error, RuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (is_from_jax and bool(_RUN_OUT.search(str(error))))
+
+
+def within_budget(
+    build: Callable[[int], Compiled], size: int, threads: int, budget: float, each: int
+) -> Chunking:
+    """The largest chunks up to `size`, on the most threads up to `threads`, within `budget`.
+
+    Args:
+        build: compiles the program for chunks of a given size.
+        size: it is rounded down to a power of 2, so that few sizes compile.
+        threads: they are given up only once a chunk holds a single data set.
+        budget: the bytes on a device, less those of the arguments that all data sets share.
+        each: the bytes of a data set's own arguments.
+    """
+    size = _power_of_two(min(size, budget / (threads * _COPIES * each)))
+    while True:
+        try:
+            program = build(size)
+        except Exception as error:  # a GPU's compiler tries kernels out
+            if size == 1 or not has_run_out(error):
+                raise
+            size = _power_of_two(size / 4)
+            continue
+        waiting = size * each  # the next chunk's arguments
+        running = waiting + working_bytes(program)
+        needed = threads * running + waiting
+        if needed <= budget or size == 1:
+            return Chunking(program, size, max(1, min(threads, int((budget - waiting) / running))))
+        size = _power_of_two(size * budget / needed)
+
+
+@once_a_program
+def working_bytes(program: Compiled) -> int:
+    """What a run takes on each device besides its arguments; 0 if the backend does not say."""
+    analysis = program.memory_analysis()
+    return 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+
+
+def count_bytes(arrays: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arrays))
+
+
+def _power_of_two(size: float) -> int:
+    return 2 ** (max(int(size), 1).bit_length() - 1)

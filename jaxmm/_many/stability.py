@@ -11,22 +11,21 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm._estimators.calibrate import calibrate
-from jaxmm._host.printing import printable
+from jaxmm._host.messages import printable
 from jaxmm._host.resources import require_memory
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
 from jaxmm._inputs.data import check_data
 from jaxmm._inputs.folds import check_groups
-from jaxmm._inputs.keys import check_key, key_from_seed
+from jaxmm._inputs.keywords import check_key, key_from_seed
 from jaxmm._inputs.labels import check_rows
+from jaxmm._many.checkpoint import describe_trouble
 from jaxmm._many.fit_many import fit_many
-from jaxmm._many.job import Implied
-from jaxmm._many.keywords import defaults, is_count, is_ours, unwrap
-from jaxmm._many.results import describe_trouble
-from jaxmm._programs.eager import jit_if_needed
+from jaxmm._many.job import Implied, is_count, is_ours, keyword_defaults, without_partial
 from jaxmm._records import limits
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
 from jaxmm._results.fit import Fit
+from jaxmm._run.call import jit_if_needed
 
 _MOST_LISTED = 10
 _BYTES_A_ROW = 10  # of a subsample, both while it is drawn and in its fit
@@ -107,7 +106,7 @@ def stability_selection(
     limits.check(subsamples, limits.SUBSAMPLES, "subsamples")
     if not (isinstance(fraction, numbers.Real) and 0 < float(fraction) < 1):
         raise ValueError(f"fraction must lie between 0 and 1, but is {fraction!r}.")
-    estimator, keywords = unwrap(estimator, keywords)
+    estimator, keywords = without_partial(estimator, keywords)
     if estimator is calibrate:
         raise ValueError(
             "calibrate selects no columns, so there is nothing to count. Pass mm_lasso, or look at"
@@ -116,7 +115,7 @@ def stability_selection(
     bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
     key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
     # A function of the user's may mean something else by the name.
-    if takes_groups := is_ours(estimator) and "groups" in defaults(estimator):
+    if takes_groups := is_ours(estimator) and "groups" in keyword_defaults(estimator):
         bound_groups = keywords.pop("groups", None)
         groups = bound_groups if groups is None else groups
     if is_traced((X, y, groups, key, mask)):

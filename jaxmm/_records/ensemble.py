@@ -6,12 +6,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmm._records.channels import Axis, Channels
-from jaxmm._records.domain import Domain
 from jaxmm._records.estimate import Estimate
-from jaxmm._records.leverage import RidgeLeverage
-from jaxmm._records.pretreatment import Pretreatment
 from jaxmm._records.request import Settings
+from jaxmm._results.domain import Domain, RidgeLeverage
+from jaxmm._spectra.channels import Axis, Channels
+from jaxmm._spectra.pretreatment import Pretreatment
 
 
 @jax.tree_util.register_static

@@ -6,8 +6,7 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
-from jaxmm._records.domain import Domain
-from jaxmm._records.leverage import ColumnLeverage
+from jaxmm._results.domain import ColumnLeverage, Domain
 
 
 class Path(NamedTuple):

@@ -6,9 +6,8 @@ from typing import Any, Literal, NamedTuple
 import jax
 from jax import Array
 
-from jaxmm._core.families import Family
+from jaxmm._core.rho import Family
 from jaxmm._core.scales import MScale
-from jaxmm._records.centred import Centred
 
 # NumPy and JAX arrays, sequences, and pandas or polars objects.
 ArrayLike = Any
@@ -19,6 +18,17 @@ Start = tuple[ArrayLike, ArrayLike]
 # Fold labels that are traced cannot be counted, so they must lie below this.
 TRACED_FOLDS = 10
 LEAST_TRAINING_ROWS = 2
+
+
+class Centred(NamedTuple):
+    """Data as `values` + `origin[0]` + `origin[1]`.
+
+    Rounding float64 data to float32 would lose a small signal on a large offset. The offset comes
+    off first, and is kept as two numbers a column so that it loses nothing either.
+    """
+
+    values: Any  # (n, p) or (n,)
+    origin: Any  # (2, p) or (2,)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,14 +16,14 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmm._assessment.figures import Subject
 from jaxmm._assessment.samples import name_of
+from jaxmm._calibration.model import Calibration
+from jaxmm._calibration.summary import main_bands, screening
 from jaxmm._records.status import Status
-from jaxmm._reports.subject import Subject
 from jaxmm._results import summary
-from jaxmm._results.calibration import Calibration
-from jaxmm._results.calibration_summary import main_bands, screening
-from jaxmm.plot._coefficients import draw_coefficients
-from jaxmm.plot._predictions import draw_predicted, draw_residuals
+from jaxmm.plot._columns import draw_coefficients
+from jaxmm.plot._samples import draw_predicted, draw_residuals
 
 # Text stays text, so the browser finds a font for any script. The salt makes the bytes repeat.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxmm", "font.size": 9}

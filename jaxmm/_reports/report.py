@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from jaxmm._assessment.figures import Figures, figures_of_merit
-from jaxmm._assessment.leverage import leverages
-from jaxmm._assessment.models import unwrap
-from jaxmm._assessment.samples import Samples, assess
-from jaxmm._assessment.verdict import judge
-from jaxmm._files.atomic import replacing
-from jaxmm._host.printing import printable
-from jaxmm._inputs import extras, frames
+from jaxmm._assessment.figures import (
+    Figures,
+    Subject,
+    confirmation_by,
+    figures_of_merit,
+    hat_values,
+)
+from jaxmm._assessment.samples import Assessed, assess, unwrap
+from jaxmm._files.archive import replacing
+from jaxmm._host.messages import printable, require_package
+from jaxmm._inputs.arrays import column_name
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
-from jaxmm._reports.subject import Subject
 from jaxmm._results.provenance import describe, software
 from jaxmm._results.summary import doubted, first_few
 
@@ -66,7 +68,7 @@ class Report:
 
     def _render(self, title: str | None, whole: bool) -> str:
         for module in ("jinja2", "matplotlib"):
-            extras.require(module, module, needed_by="The page of a report")
+            require_package(module, module, needed_by="The page of a report")
         from jaxmm._reports import page
 
         return page.render(self._subject, self.figures, self.samples, title, whole)
@@ -111,7 +113,7 @@ def report(
     Raises:
         ValueError: if X and y are not the data that was fitted, or on other bad input.
     """
-    extras.require("pandas", "pandas", needed_by="jaxmm.report")
+    require_package("pandas", "pandas", needed_by="jaxmm.report")
     fitted = unwrap(model)
     own, test = assess(fitted, X, y, X_test, y_test)
     wrappers = [*fitted.steps, *[fitted.regressor] * (fitted.regressor is not None)]
@@ -119,8 +121,8 @@ def report(
         result=fitted.result,
         own=own,
         test=test,
-        verdict=None if test is None else judge(own, test),
-        response=frames.column_name(y),
+        verdict=None if test is None else confirmation_by(own, test),
+        response=column_name(y),
         columns=fitted.column_names(X),
         steps=[(type(x).__name__, _parameters(x)) for x in wrappers],
         software=software(),
@@ -133,10 +135,10 @@ def _parameters(step: Any) -> dict[str, str]:
     return {name: describe(x) for name, x in given.items()}
 
 
-def _figures(own: Samples, test: Samples | None) -> "pd.DataFrame":
+def _figures(own: Assessed, test: Assessed | None) -> "pd.DataFrame":
     import pandas as pd
 
-    def row(samples: Samples | None, errors: np.ndarray | None) -> tuple:
+    def row(samples: Assessed | None, errors: np.ndarray | None) -> tuple:
         if samples is None or errors is None:
             return *Figures(), *Figures()
         y, counts = samples.reference, samples.counts
@@ -157,7 +159,7 @@ def _samples(subject: Subject) -> "pd.DataFrame":
 
     result, own, test = subject.result, subject.own, subject.test
 
-    def table(samples: Samples, kind: Any, weight: Any) -> "pd.DataFrame":
+    def table(samples: Assessed, kind: Any, weight: Any) -> "pd.DataFrame":
         n = len(samples.reference)
         columns = {
             "set": kind,
@@ -179,5 +181,5 @@ def _samples(subject: Subject) -> "pd.DataFrame":
     good = ((whole["set"] == "calibration") & ~whole["outlier"]).to_numpy()
     X = own.X if test is None else np.concatenate([own.X, test.X])
     leverage = np.full(len(whole), np.nan)
-    leverage[used] = leverages(result, X[used], good[used])
+    leverage[used] = hat_values(result, X[used], good[used])
     return whole.assign(leverage=leverage)

@@ -1,12 +1,14 @@
 """Taking fits out of a batch."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxmm._inputs.arrays import is_traced
+
+_T = TypeVar("_T")
 
 
 class Indexable:
@@ -39,3 +41,7 @@ def _batch_shape(result: Any) -> tuple[int, ...]:
         f"This {type(result).__name__} is that of one data set. Only a batch, such as fit_many"
         " returns, has a length and can be indexed."
     )
+
+
+def take(batch: _T, indices: np.ndarray | int) -> _T:
+    return jax.tree.map(lambda x: x[indices], batch)

@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxmm._host import forks
-from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Anchor, Estimate, Path
+from jaxmm._records.status import Doubt
 from jaxmm._results import predicting, summary
 from jaxmm._results.batches import Indexable
 from jaxmm._results.provenance import Provenance, pytree_without_provenance
 
 # Pickles of earlier releases look for `Anchor` and `Path` beside `Fit`.
-__all__ = ["Anchor", "Fit", "Path", "as_fit", "to_host", "unchecked", "with_names"]
+__all__ = ["Anchor", "Fit", "Path", "to_host", "unchecked", "with_names"]
 
 _Model = TypeVar("_Model", bound=Estimate | Ensemble)
 
@@ -113,8 +113,8 @@ class Fit(Estimate, Indexable):
         return summary.brief(self)
 
 
-def as_fit(estimate: Estimate) -> Fit:
-    fields: dict[str, Any] = {"pilot": estimate.pilot and as_fit(estimate.pilot)}
+def wrap_estimate(estimate: Estimate) -> Fit:
+    fields: dict[str, Any] = {"pilot": estimate.pilot and wrap_estimate(estimate.pilot)}
     return Fit(**vars(estimate) | fields)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxmm._core.arrays import repeat
-from jaxmm._records.leverage import Leverage
+from jaxmm._results.domain import Leverage
 
 # Errors grow as this power of 1 + leverage. Theory says ½, but on real spectra that is too much.
 _POWER = 0.25

@@ -10,18 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmm._host import forks
-from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place
+from jaxmm._host.messages import warn
+from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, place, rows_first
 from jaxmm._inputs.data import check_finite, check_new_rows
-from jaxmm._inputs.frames import rows_first
 from jaxmm._inputs.labels import Names, check_rows
-from jaxmm._inputs.warning import warn
-from jaxmm._programs.eager import jit_if_needed
-from jaxmm._records.domain import Domain, absurd_cells, is_outside
-from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
-from jaxmm._records.status import FitWarning
+from jaxmm._records.status import Doubt, FitWarning
 from jaxmm._results import intervals
+from jaxmm._results.domain import Domain, absurd_cells, is_outside
+from jaxmm._run.call import jit_if_needed
 
 # Flagging also cuts off the tail of the good rows' errors. Within this many scales they count.
 _TAIL = 6
@@ -161,14 +159,14 @@ def _for_rows(
     """`rule(xp, X less the anchor, *parts, *others)`, whose `axis` runs over the rows."""
     if isinstance(X, Array) or is_traced((fit.coef, parts, others)):
         return _on_device(rule, axis, tuple(static.items()), X, fit.anchor.x, parts, others)
-    anchor, parts, others = jax.tree.map(widened, (fit.anchor.x, parts, others))
+    anchor, parts, others = jax.tree.map(in_float64, (fit.anchor.x, parts, others))
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         rows = np.atleast_2d(X) - anchor.sum(axis=-2, keepdims=True)
         result = rule(np, rows, *parts, *others, **static)
     return result.squeeze(axis) if X.ndim == 1 else result
 
 
-def widened(x: Any) -> np.ndarray:
+def in_float64(x: Any) -> np.ndarray:
     return on_host(x).astype(np.float64) if x.dtype.kind == "f" else on_host(x)
 
 

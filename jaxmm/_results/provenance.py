@@ -15,7 +15,7 @@ import scipy
 import jaxmm
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._records.options import Options
-from jaxmm._records.pretreatment import Pretreatment
+from jaxmm._spectra.pretreatment import Pretreatment
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -4,19 +4,17 @@ import textwrap
 from collections import Counter
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxmm._host import forks
-from jaxmm._host.printing import printable
+from jaxmm._host.messages import printable
 from jaxmm._inputs.arrays import is_traced, on_host
-from jaxmm._records.doubts import Doubt
 from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.estimate import Estimate
-from jaxmm._records.status import Status
-from jaxmm._results.errors import rmsecv
+from jaxmm._records.status import Doubt, Status
 
 _Model = TypeVar("_Model", Estimate, Ensemble)
 _MOST_LISTED = 40
@@ -25,6 +23,27 @@ NO_VALUES = (
     "A fit has no values to show while it is traced inside jax.jit or jax.vmap. Return it from"
     " there first."
 )
+
+
+def root_mean_square(errors: Any, weights: Any) -> float:
+    """√(Σ w e² / Σ w) over the rows that have a weight, or NaN if none has."""
+    used = np.asarray(weights) > 0
+    errors, weights = (np.asarray(x, np.float64)[used] for x in (errors, weights))
+    if not used.any():
+        return np.nan
+    size = np.abs(errors).max() or 1.0  # which keeps the square of a sentinel in range
+    return float(size * np.sqrt(np.average(np.square(errors / size), weights=weights)))
+
+
+def row_weights(model: Any) -> np.ndarray:
+    """What each row of a fit or calibration counts for in its figures."""
+    return np.asarray(model.mask if model.sample_weight is None else model.sample_weight, float)
+
+
+def rmsecv(model: Any) -> tuple[float, float]:
+    """Over all rows, and over the unflagged ones."""
+    errors, weights = model.held_out_residuals, row_weights(model)
+    return root_mean_square(errors, weights), root_mean_square(errors, weights * ~model.outliers)
 
 
 class Summary(str):

@@ -1,6 +1,7 @@
 """Residuals against leverage."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, StrMethodFormatter
 
+from jaxmm._assessment.figures import ROWS_PER_COMPONENT
 from jaxmm._assessment.samples import name_of, row_labels
+from jaxmm._core.scales import NORMAL_QUARTILE
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.fit import Fit
-from jaxmm.plot._inputs import fitted_rows, single_fit
-from jaxmm.plot._leverage import distance_cutoff, robust_distances
 from jaxmm.plot._style import (
     FLAGGED,
     GUIDE,
     ORDINARY,
     PLAIN_TEXT,
     axes_or_new,
+    fitted_rows,
     shortened,
+    single_fit,
     uncrowded,
 )
 
 _MOST_NAMED = 12
 _LINEAR_CUTOFFS = 10  # how far an axis may reach, in cutoffs, and stay linear
+_ROUNDS = 3
+_FAR = 1e100  # can still be squared
 
 
 def outlier_map(
@@ -93,3 +98,37 @@ def _compress(axis: Axis, set_scale: Callable, values: np.ndarray, cutoff: float
         ticks = edge * np.outer(powers, [0.5, 1, 2] if decades < 2 else [1]).ravel()
         axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+
+
+def robust_distances(X: np.ndarray) -> np.ndarray:
+    """(n,): Mahalanobis-like distances, from spherical principal components scaled by their MAD.
+
+    Each row has the same say in the directions, however far out it lies. With fewer than four rows
+    a column, only the leading components count, since in all of them every row would be far out.
+    """
+    scores = _standardized(np.clip(X, -_FAR, _FAR))
+    for _ in range(_ROUNDS if scores.size else 0):
+        lengths = np.linalg.norm(scores, axis=1, keepdims=True)
+        _, sizes, directions = np.linalg.svd(
+            scores / np.where(lengths > 0, lengths, 1), full_matrices=False
+        )
+        directions = directions[sizes > 1e-6 * sizes[0]][: max(len(X) // ROWS_PER_COMPONENT, 1)]
+        scores = _standardized(scores @ directions.T)
+    return np.linalg.norm(scores, axis=1)
+
+
+def distance_cutoff(distances: np.ndarray) -> float:
+    """The bulk's 97.5% point, taking distance^(2/3) as normal, as it nearly is for a χ."""
+    roots = distances ** (2 / 3)
+    middle = np.median(roots)
+    spread = np.median(np.abs(roots - middle)) / NORMAL_QUARTILE
+    return float(middle + NormalDist().inv_cdf(0.975) * spread) ** 1.5
+
+
+def _standardized(X: np.ndarray) -> np.ndarray:
+    """Columns less their median, over their MAD or else their mean deviation; constants dropped."""
+    centred = X - np.median(X, axis=0)
+    deviations = np.abs(centred)
+    mad = np.median(deviations, axis=0) / NORMAL_QUARTILE
+    spreads = np.where(mad > 0, mad, deviations.mean(axis=0) * np.sqrt(np.pi / 2))
+    return centred[:, spreads > 0] / spreads[spreads > 0]

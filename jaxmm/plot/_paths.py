@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from jaxmm._records.estimate import Path
 from jaxmm._results.fit import Fit
 from jaxmm._results.summary import column_labels, selected_by_size
-from jaxmm.plot._inputs import single_fit
-from jaxmm.plot._style import GUIDE, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new
+from jaxmm.plot._style import GUIDE, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, single_fit
 
 _MOST_NAMED = 10  # the length of the default colour cycle
 

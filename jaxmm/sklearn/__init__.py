@@ -1,14 +1,14 @@
 """The estimators and `calibrate` as scikit-learn regressors, a cleaner of cells, and a scorer."""
 
-from jaxmm._inputs import extras as _extras
+from jaxmm._host import messages as _extras
 
-_extras.require("sklearn", "scikit-learn", needed_by=__name__)
+_extras.require_package("sklearn", "scikit-learn", needed_by=__name__)
 
-from jaxmm.sklearn._calibrator import Calibrator
 from jaxmm.sklearn._cleaner import CellCleaner
 from jaxmm.sklearn._regressors import (
     AdaptiveMMBridge,
     AdaptiveMMLasso,
+    Calibrator,
     MMBridge,
     MMElasticNet,
     MMGroupLasso,

@@ -1,31 +1,162 @@
 """What every regressor shares: scikit-learn's protocol around one of the estimator functions."""
 
+import contextlib
 import dataclasses
 import numbers
+import os
+import threading
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
+import jax
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import GroupKFold, check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxmm._inputs.arrays import as_numbers
-from jaxmm._inputs.data import check_finite
-from jaxmm._inputs.folds import check_repeats
-from jaxmm._inputs.keys import key_from_seed
-from jaxmm._inputs.labels import Names, check_columns, column_names
-from jaxmm._inputs.weights import without_weightless
-from jaxmm._records.doubts import Doubt
+from jaxmm._inputs.arrays import as_numbers, check_readable, is_integer
+from jaxmm._inputs.data import check_finite, without_weightless
+from jaxmm._inputs.folds import as_labels, check_fold_count, check_groups, check_repeats
+from jaxmm._inputs.keywords import key_from_seed
+from jaxmm._inputs.labels import (
+    Names,
+    check_columns,
+    check_fitted_columns,
+    check_rows,
+    column_names,
+)
+from jaxmm._records import limits
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Rule
+from jaxmm._records.status import Doubt
 from jaxmm._results.fit import to_host, with_names
-from jaxmm.sklearn._folds import as_folds
-from jaxmm.sklearn._inputs import CONVERSION, check_by_row, new_rows
-from jaxmm.sklearn._precision import KeepsPrecision
 
+_Place = tuple[int, int]  # a process and one of its threads
+# jaxmm's own message for a NaN says where it is.
+CONVERSION: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
+_NO_PARTITION = (
+    "cv must hold each row out exactly once and train on all the others, as KFold and GroupKFold"
+    " do. For repeated splits, set `repeats`. For any other scheme, search over `lam` with"
+    " GridSearchCV."
+)
 _T = TypeVar("_T")
+
+
+class KeepsPrecision(BaseEstimator):
+    """An estimator that notes, whenever it is made, cloned or pickled, where float64 is enabled.
+
+    In that place the current setting holds, and anywhere else float64 does.
+    """
+
+    _float64_in: _Place | None = None
+
+    def __post_init__(self) -> None:
+        self._note_precision()
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        # The original takes note too, as joblib goes on to clone it in other threads.
+        if place := self._note_precision():
+            clone._float64_in = place
+        return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._note_precision()
+        return super().__getstate__()
+
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        """The context to compute in."""
+        is_elsewhere = self._float64_in not in (None, _here())
+        return jax.enable_x64(True) if is_elsewhere else contextlib.nullcontext()
+
+    def _note_precision(self) -> _Place | None:
+        if self._float64_in is None and jax.config.values["jax_enable_x64"]:
+            self._float64_in = _here()
+        elif self._float64_in == _here() and not jax.config.values["jax_enable_x64"]:
+            self._float64_in = None
+        return self._float64_in
+
+
+def _here() -> _Place:
+    return os.getpid(), threading.get_ident()
+
+
+def check_containers(*, groups: Any = None, **arguments: Any) -> None:
+    """For arguments with one entry a row, before scikit-learn strips them of their labels."""
+    for name, x in arguments.items():
+        check_readable(x, name)
+    # A step of a pipeline may well number its output's rows anew.
+    check_rows(arguments | {"groups": groups}, lenient=True)
+
+
+def new_rows(estimator: Any, X: Any, fitted: Names | None) -> np.ndarray:
+    """X for a fitted `estimator`. scikit-learn compares column labels only if they are text."""
+    check_readable(X, "X")
+    array = validate_data(estimator, X, reset=False, **CONVERSION)
+    check_fitted_columns(X, "X", fitted, lenient=True)
+    return array
+
+
+def as_folds(
+    cv: Any, X: np.ndarray, y: np.ndarray, groups: Any, repeats: int = 1, seed: int = 0
+) -> int | np.ndarray:
+    """A count of random folds, or fold labels: (n,), or (repeats, n) for dealt groups."""
+    cv = 5 if cv is None else cv
+    if groups is not None:
+        labels = as_labels(groups, "groups")
+        codes = check_groups(labels, "groups", np.ones(len(y), bool))
+        groups = groups if _can_be_sorted(labels) else codes
+    if is_integer(cv):
+        count = check_fold_count(cv, "cv", len(y))
+        if groups is None:
+            return count
+        if (n_groups := codes.max() + 1) < count:
+            raise ValueError(
+                f"groups has {n_groups} distinct label(s), too few for cv={count}. Lower `cv`."
+            )
+        generator = np.random.default_rng(seed)
+        # The default seed starts with the split that scikit-learn would make.
+        splits = [] if seed else [_held_out(GroupKFold(count), X, y, groups)]
+        splits += [_deal(codes, count, generator) for _ in range(repeats - len(splits))]
+        return np.stack(splits) if repeats > 1 else splits[0]
+    return _held_out(cv, X, y, groups)
+
+
+def _deal(groups: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Fold labels: each group, in random order, joins the fold that has the fewest rows so far."""
+    sizes = np.bincount(groups)
+    loads, folds = np.zeros(count, int), np.zeros(len(sizes), int)
+    for group in generator.permutation(len(sizes)):
+        folds[group] = loads.argmin()
+        loads[folds[group]] += sizes[group]
+    return folds[groups]
+
+
+def _held_out(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
+    """The split of `cv` that holds each row out."""
+    rows = np.arange(len(y))
+    labels = np.full(len(y), -1)
+    # One split at a time, since a splitter that is of no use here may have billions.
+    for label, (train, test) in enumerate(check_cv(cv).split(X, y, groups)):
+        limits.check(label + 1, limits.FOLDS, "The number of splits in cv")
+        is_new = np.all(labels[test] < 0)
+        labels[test] = label
+        if not (is_new and np.array_equal(np.sort(rows[train]), rows[labels != label])):
+            raise ValueError(_NO_PARTITION)
+    if np.any(labels < 0):
+        raise ValueError(_NO_PARTITION)
+    return labels
+
+
+def _can_be_sorted(labels: np.ndarray) -> bool:
+    """scikit-learn's splitters sort the labels, which fails on numbers among text."""
+    try:
+        np.unique(labels)
+    except TypeError:
+        return False
+    return True
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -55,7 +186,7 @@ class Predictor(RegressorMixin, KeepsPrecision):
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R² of the predictions. One outlier ruins it, so prefer `tau_scorer`."""
-        check_by_row(X=X, y=y, sample_weight=sample_weight)
+        check_containers(X=X, y=y, sample_weight=sample_weight)
         return super().score(X, y, sample_weight)
 
     def get_metadata_routing(self) -> Any:
@@ -69,7 +200,7 @@ class Predictor(RegressorMixin, KeepsPrecision):
 
     def _fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None, **by_row: Any) -> Self:
         keywords, names = self.get_params(deep=False), column_names(X)
-        check_by_row(X=X, y=y, groups=groups, **by_row)
+        check_containers(X=X, y=y, groups=groups, **by_row)
         check_columns(
             X=X, **{name: keywords.get(name) for name in ("penalty_weights", "column_groups")}
         )
@@ -132,7 +263,7 @@ class Regressor(Predictor):
     ) -> np.ndarray:
         """(m, 2), as `jaxmm.Fit.prediction_intervals`."""
         check_is_fitted(self)
-        check_by_row(X=X, noise=noise)
+        check_containers(X=X, noise=noise)
         rows = new_rows(self, X, self.fit_.feature_names)
         return self.fit_.prediction_intervals(rows, level, noise=noise)
 

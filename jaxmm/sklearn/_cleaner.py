@@ -7,14 +7,12 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxmm._cleaning.cleaned import clean_cells
+from jaxmm._estimators.cleaning import clean_cells
 from jaxmm._inputs.arrays import check_readable
 from jaxmm._inputs.data import check_no_empty_column
 from jaxmm._inputs.labels import check_columns, column_names, is_numbering
 from jaxmm._records.request import ArrayLike
-from jaxmm.sklearn._base import parameters
-from jaxmm.sklearn._inputs import CONVERSION, new_rows
-from jaxmm.sklearn._precision import KeepsPrecision
+from jaxmm.sklearn._base import CONVERSION, KeepsPrecision, new_rows, parameters
 
 
 @parameters

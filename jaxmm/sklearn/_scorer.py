@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import make_scorer
 
-from jaxmm._inputs import frames
-from jaxmm._inputs.arrays import as_numbers, on_host
+from jaxmm._inputs.arrays import as_numbers, dimensions, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import check_columns
-from jaxmm.sklearn._inputs import check_by_row
+from jaxmm.sklearn._base import check_containers
 
 _CUTOFF = 3  # in median absolute errors, as in `tau_scale`
 
@@ -19,8 +18,8 @@ def tau_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
 
     It is `tau_scale(errors, center=False)` in float64, with whole weights acting as repeated rows.
     """
-    check_by_row(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
-    if len(frames.axes(y_true)) == len(frames.axes(y_pred)) == 2 and y_true.shape[1] > 1:
+    check_containers(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
+    if len(dimensions(y_true)) == len(dimensions(y_pred)) == 2 and y_true.shape[1] > 1:
         check_columns(y_true=y_true, y_pred=y_pred)
     y_true, y_pred = _responses(y_true, "y_true"), _responses(y_pred, "y_pred")
     if y_true.shape != y_pred.shape:
@@ -71,8 +70,8 @@ class TauScorer(_Scorer):
         self.__dict__ = vars(_plain).copy()
 
     def __call__(self, estimator: Any, X: Any, y_true: Any, *args: Any, **keywords: Any) -> float:
-        if frames.axes(X):  # anything else is for the estimator to judge
-            check_by_row(X=X, y_true=y_true, sample_weight=keywords.get("sample_weight"))
+        if dimensions(X):  # anything else is for the estimator to judge
+            check_containers(X=X, y_true=y_true, sample_weight=keywords.get("sample_weight"))
         return super().__call__(estimator, X, y_true, *args, **keywords)
 
 

@@ -5,7 +5,6 @@ from jaxmm._evaluator.rules import (
     elementwise,
     indexing,
     linalg,
-    ordering,
     random,
     reductions,
     shapes,

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._evaluator.builder import Builder
 from jaxmm._evaluator.graph import (
+    Builder,
     Carry,
     Exit,
     Loop,
@@ -18,11 +18,19 @@ from jaxmm._evaluator.graph import (
     Switch,
     Unsupported,
     Value,
-    require,
+    support,
 )
-from jaxmm._evaluator.operands import Operand, dense, reshaped, stored_dtype, trimmed, wrap
 from jaxmm._evaluator.rules.elementwise import select
-from jaxmm._evaluator.translation import inline, rule
+from jaxmm._evaluator.translation import (
+    Operand,
+    dense,
+    inline,
+    reshaped,
+    rule,
+    stored_dtype,
+    trimmed,
+    wrap,
+)
 
 _PLACEMENT = "in_shardings", "out_shardings", "in_layouts", "out_layouts", "ctx_mesh"
 _COMPILING = "donated_invars", "name", "keep_unused", "inline", "compiler_options_kvs"
@@ -60,7 +68,7 @@ def _high_level(b: Builder, out: Any, *xs: Operand, _prim: Any) -> list[Operand]
 @rule("platform_index")
 def _platform_index(b: Builder, out: Any, *, platforms: Any) -> Operand:
     fitting = [i for i, names in enumerate(platforms) if names is None or "cpu" in names]
-    require(bool(fitting), "code for other platforms alone")
+    support(bool(fitting), "code for other platforms alone")
     return Operand(b.constant(fitting[0], out.dtype), ())
 
 

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Memory, Shape, Value, choose, require
-from jaxmm._evaluator.operands import Operand, stored_dtype
-from jaxmm._evaluator.translation import rule
+from jaxmm._evaluator.graph import Builder, Memory, Shape, Value, choose, support
+from jaxmm._evaluator.translation import Operand, rule, stored_dtype
 
 # NumPy's loops are twice as quick without a broadcast, as long as the arrays stay in the cache.
 _MOST_SPREAD = 2**17
@@ -92,7 +90,7 @@ def select(b: Builder, condition: Value, if_true: Value, if_false: Value) -> Val
 def _register(name: str, function: Callable[..., Any]) -> None:
     @rule(name)
     def translate(b: Builder, out: Any, *xs: Operand, out_dtype: Any = None) -> Operand:
-        require(out_dtype is None, f"{name} with out_dtype")
+        support(out_dtype is None, f"{name} with out_dtype")
         return Operand(apply(b, function, *(x.value for x in xs), dtype=out.dtype), out.shape)
 
 
@@ -250,5 +248,5 @@ def _saturated(x: Any, dtype: np.dtype) -> Any:
 
 @rule("bitcast_convert_type", ignoring=["new_dtype"])
 def _bitcast(b: Builder, out: Any, x: Operand) -> Operand:
-    require(x.dtype.itemsize == out.dtype.itemsize, "a bitcast to another width")
+    support(x.dtype.itemsize == out.dtype.itemsize, "a bitcast to another width")
     return Operand(b.bitcast(x.value, out.dtype), out.shape)

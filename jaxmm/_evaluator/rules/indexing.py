@@ -11,20 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import TAKE, Memory, Shape, Value, require
-from jaxmm._evaluator.operands import (
+from jaxmm._evaluator.graph import TAKE, Builder, Memory, Shape, Value, support
+from jaxmm._evaluator.rules.elementwise import apply, select
+from jaxmm._evaluator.rules.shapes import counting, sliced
+from jaxmm._evaluator.translation import (
     Operand,
     dense,
     grouped,
     other_axes,
     reshaped,
+    rule,
     transposed,
     wrap,
 )
-from jaxmm._evaluator.rules.elementwise import apply, select
-from jaxmm._evaluator.rules.shapes import counting, sliced
-from jaxmm._evaluator.translation import rule
 
 _Mode = lax.GatherScatterMode
 _PROMISES = "unique_indices", "indices_are_sorted"
@@ -48,7 +47,7 @@ def _positions(
     moved until it is in.
     """
     indices, batch = windows.indices, windows.indices.shape[:-1]
-    require(indices.dtype != np.uint64, "indices of the type uint64")
+    support(indices.dtype != np.uint64, "indices of the type uint64")
     grid = batch + tuple(windows.sizes[axis] for axis in axes)
     varying = fixed = zero = b.constant(0, np.intp)
     inside = b.constant(True)
@@ -86,8 +85,8 @@ def _gather(
     fill_value: Any,
 ) -> Operand:
     numbers, rank = dimension_numbers, len(x.shape)
-    require(mode in (_Mode.CLIP, _Mode.PROMISE_IN_BOUNDS, _Mode.FILL_OR_DROP), f"gather's {mode}")
-    require(0 not in x.shape, "a gather from nothing")
+    support(mode in (_Mode.CLIP, _Mode.PROMISE_IN_BOUNDS, _Mode.FILL_OR_DROP), f"gather's {mode}")
+    support(0 not in x.shape, "a gather from nothing")
     paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     windows = _Windows(indices, numbers.start_index_map, dict(paired), slice_sizes)
     # Axes that are taken whole need no positions, and are copied in runs.
@@ -104,7 +103,7 @@ def _gather(
     taken = source.shape[0], *positions.shape, source.shape[2]
     value = b.call(TAKE, source, dense(b, positions), 1, shape=taken, dtype=x.dtype)
     if mode == _Mode.FILL_OR_DROP:
-        require(out.dtype == x.dtype, "a gather of keys that fills")
+        support(out.dtype == x.dtype, "a gather of keys that fills")
         inside = b.reshape(inside, (*inside.shape, 1) if inside.shape else ())
         filled = select(b, inside, value, b.constant(fill_value, x.dtype))
         value = b.expand(filled, taken)
@@ -133,8 +132,8 @@ def _register_scatter(name: str, ufunc: np.ufunc | None) -> None:
         update_jaxpr: Any,
     ) -> Operand:
         numbers, axes = dimension_numbers, range(len(x.shape))
-        require(ufunc is not None or update_jaxpr is None, "a scatter that applies a function")
-        require(
+        support(ufunc is not None or update_jaxpr is None, "a scatter that applies a function")
+        support(
             mode in (_Mode.CLIP, _Mode.PROMISE_IN_BOUNDS, _Mode.FILL_OR_DROP), f"{name}'s {mode}"
         )
         if 0 in updates.shape:

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import COPY, DOT, TRANSPOSE, require
-from jaxmm._evaluator.operands import Operand, dense, grouped, other_axes, wrap
-from jaxmm._evaluator.translation import rule
+from jaxmm._evaluator.graph import COPY, DOT, TRANSPOSE, Builder, support
+from jaxmm._evaluator.translation import Operand, dense, grouped, other_axes, rule, wrap
 
 
 @rule("dot_general", ignoring=["preferred_element_type"])
@@ -95,7 +93,7 @@ def _trsm(flags: tuple[int, ...], a: np.ndarray, x: np.ndarray) -> np.ndarray:
 def _eigh(
     b: Builder, out: Any, x: Operand, *, lower: bool, subset_by_index: Any, algorithm: Any
 ) -> list[Operand]:
-    require(subset_by_index is None and algorithm is None, "eigh with a subset or an algorithm")
+    support(subset_by_index is None and algorithm is None, "eigh with a subset or an algorithm")
     return _matrixwise(b, out, _syevd, [x], lower)
 
 
@@ -108,7 +106,7 @@ def _syevd(lower: bool, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @rule("lu")
 def _lu(b: Builder, out: Any, x: Operand) -> list[Operand]:
-    require(0 not in x.shape, "lu of nothing")
+    support(0 not in x.shape, "lu of nothing")
     return _matrixwise(b, out, _getrf, [x])
 
 

@@ -6,11 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Shape, require
-from jaxmm._evaluator.operands import KEY, Operand, dense, join_words, split_words, wrap
+from jaxmm._evaluator.graph import Builder, Shape, support
 from jaxmm._evaluator.rules.elementwise import apply
-from jaxmm._evaluator.translation import rule
+from jaxmm._evaluator.translation import KEY, Operand, dense, join_words, rule, split_words, wrap
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -49,7 +47,7 @@ def _bits(keys: Any, counts: Any, dtype: np.dtype) -> np.ndarray:
 
 def _streams(b: Builder, keys: Operand, shape: Shape) -> tuple[Any, Any, Shape]:
     """The keys as a column, a row with a count for each entry of `shape`, and their joint shape."""
-    require(jax.config.values.get("jax_threefry_partitionable", True), "threefry's older streams")
+    support(jax.config.values.get("jax_threefry_partitionable", True), "threefry's older streams")
     joint = math.prod(keys.shape), math.prod(shape)
     counts = b.call(np.arange, joint[1], shape=joint[1:], dtype=np.intp)
     return dense(b, keys, (joint[0], 1)), counts, joint
@@ -57,7 +55,7 @@ def _streams(b: Builder, keys: Operand, shape: Shape) -> tuple[Any, Any, Shape]:
 
 @rule("random_seed", ignoring=["impl"])
 def _seed(b: Builder, out: Any, seeds: Operand) -> Operand:
-    require(seeds.dtype.itemsize >= 4, "a seed of under 32 bits")
+    support(seeds.dtype.itemsize >= 4, "a seed of under 32 bits")
     return Operand(apply(b, _seeded, seeds.value, dtype=KEY), out.shape)
 
 
@@ -75,7 +73,7 @@ def _split(b: Builder, out: Any, keys: Operand, *, shape: Shape) -> Operand:
 @rule("random_bits", ignoring=["bit_width"])
 def _random_bits(b: Builder, out: Any, keys: Operand, *, shape: Shape, num_streams: int = 1) -> Any:
     """Newer JAX gives a list, with an array for each stream."""
-    require(num_streams == 1, "random bits in several streams")
+    support(num_streams == 1, "random bits in several streams")
     [aval] = out if isinstance(out, list) else [out]
     *arguments, joint = _streams(b, keys, shape)
     bits = wrap(b, b.call(_bits, *arguments, aval.dtype, shape=joint, dtype=aval.dtype), aval.shape)

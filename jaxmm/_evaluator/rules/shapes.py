@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmm._evaluator.builder import Builder
-from jaxmm._evaluator.graph import Memory, Shape
-from jaxmm._evaluator.operands import Operand, dense, reshaped, transposed, trimmed, wrap
-from jaxmm._evaluator.translation import rule
+from jaxmm._evaluator.graph import Builder, Memory, Shape
+from jaxmm._evaluator.translation import Operand, dense, reshaped, rule, transposed, trimmed, wrap
 
 
 @rule("stop_gradient", "copy")

@@ -1,0 +1,1 @@
+"""The calibration: its samples, its members and their stack."""

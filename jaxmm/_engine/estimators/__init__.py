@@ -1,1 +1,0 @@
-"""The stages, put together for each kind of estimator."""

@@ -1,1 +1,0 @@
-"""From a lane to an exact minimum, and its status."""

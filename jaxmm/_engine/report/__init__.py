@@ -1,1 +1,0 @@
-"""From a minimum to an estimate in the user's units, with its doubts and its derivative."""

@@ -1,1 +1,0 @@
-"""From a path to one of its lanes."""

@@ -1,1 +1,0 @@
-"""The descent of all lanes at once, to the accuracy that tuning needs."""

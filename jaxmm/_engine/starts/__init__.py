@@ -1,1 +1,0 @@
-"""Where the descent begins: fits that bad rows have not drawn to themselves."""

@@ -1,1 +1,0 @@
-"""The search for the scale and the range of λ, by cross-validation."""

@@ -1,1 +1,0 @@
-"""The pure core of `calibrate`: MM-Lassos and ridges on pretreated spectra, and their stack."""

@@ -1,0 +1,119 @@
+"""What jaxmm says while it works: warnings, notices, progress and missing packages.
+
+Our own words are ASCII. The user's names may be anything.
+"""
+
+import contextlib
+import functools
+import importlib.util
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxmm._host import forks
+
+_LINE = (
+    "jaxmm is compiling its code for this problem, which can take half a minute. To hide this"
+    " message, set the environment variable JAXMM_QUIET=1."
+)
+_PREFIX = "jaxmm_"
+
+
+def printable(text: str) -> str:
+    """`text`, with an escape for each character that standard output would raise on."""
+    encoding = getattr(sys.stdout, "encoding", None)
+    encoding = encoding if isinstance(encoding, str) else "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxmm":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(printable(message), category, stacklevel=level)
+
+
+def require_package(module: str, distribution: str, needed_by: str) -> None:
+    """Raise, with the install command, unless the top-level `module` can be found."""
+    if importlib.util.find_spec(module) is None:
+        raise ModuleNotFoundError(
+            f"{needed_by} needs {distribution}. Install it with: pip install {distribution}",
+            name=module,
+        )
+
+
+def is_watched() -> bool:
+    """Whether we run in a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def is_quiet() -> bool:
+    return os.environ.get("JAXMM_QUIET", "").strip().lower() not in ("", "0", "false", "no")
+
+
+def announce() -> None:
+    if is_watched() and not is_quiet():
+        # tqdm, if it is in use, must first take its bars off the line.
+        write = sys.modules["tqdm"].tqdm.write if sys.modules.get("tqdm") else print
+        write(_LINE, file=sys.stderr)
+        sys.stderr.flush()
+
+
+def announced_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with the line if it compiles on its own, as it does under a bare `vmap` or `grad`.
+
+    Only JAX knows whether it will, so we listen for its name.
+    """
+
+    def named(*arguments: Any) -> Any:
+        _listen()
+        return function(*arguments)
+
+    named.__name__ = _PREFIX + function.__name__.lstrip("_")
+    jitted = jax.jit(named)
+
+    def call(*arguments: Any) -> Any:
+        forks.require_xla_for_tracing()
+        return jitted(*arguments)
+
+    return call
+
+
+@functools.cache
+def _listen() -> None:
+    def on_start(event: str, value: Any, **details: Any) -> None:
+        if event.endswith("backend_compile_duration") and _PREFIX in details.get("fun_name", ""):
+            announce()
+
+    jax.monitoring.register_scalar_listener(on_start)
+
+
+def wants_progress(progress: Any) -> bool:
+    """Whether to show a bar. None means: if someone can see it, and tqdm is installed."""
+    if progress is not None and not isinstance(progress, bool):
+        raise ValueError(f"progress must be True, False or None, not {progress!r}.")
+    if progress is None:
+        return is_watched() and importlib.util.find_spec("tqdm") is not None
+    if progress:
+        require_package("tqdm", "tqdm", "progress=True")
+    return progress
+
+
+@contextlib.contextmanager
+def progress_bar(
+    shown: bool, name: str, done: int, total: int, unit: str = "fit"
+) -> Iterator[Callable[[int], Any]]:
+    """A function to call with each number of units that have newly been done."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm import tqdm  # as text, which a notebook shows without ipywidgets
+
+    with tqdm(desc=name, initial=done, total=total, unit=unit) as bar:
+        yield bar.update

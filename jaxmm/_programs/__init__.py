@@ -1,1 +1,0 @@
-"""Making, keeping and calling the programs of the fits, on the host."""

@@ -1,0 +1,1 @@
+"""Spectra: their axis, their pretreatments, their spikes and the roles of their columns."""
