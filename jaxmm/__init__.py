@@ -18,20 +18,19 @@ from jaxmm._estimators.mm import (
 )
 from jaxmm._estimators.s import s_bridge, s_elastic_net, s_lasso, s_regression, s_ridge, sparse_lts
 from jaxmm._estimators.scales import m_scale, tau_scale
-from jaxmm._files import pickles as _pickles
 from jaxmm._files.saving import load, save
 from jaxmm._many.fit_many import fit_many
 from jaxmm._many.stability import Stability, stability_selection
-from jaxmm._records.estimate import Path
 from jaxmm._records.options import Options
 from jaxmm._records.status import Doubt, FitWarning, Status
 from jaxmm._reports.report import Report, report
-from jaxmm._results.fit import Fit
+from jaxmm._results import released as _released
+from jaxmm._results.fit import Fit, Path
 from jaxmm._spectra.pretreatment import Pretreatment
+from jaxmm._version import __version__ as __version__
 
-_pickles.alias_moved_modules()
+_released.alias_moved_modules()
 
-__version__ = "0.4.0"
 
 __all__ = [
     "Calibration",

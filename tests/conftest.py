@@ -1,5 +1,4 @@
-"""The tiers. The quick one fits without compiling, and `--slow` compiles every fit. Both keep to
-the CPU, and only `-m gpu` uses a card.
+"""The tiers, which docs/architecture.md describes. Only `-m gpu` uses a card.
 
 Time goes into making programs, so the tests make them cheaply, once, and for few shapes.
 """
@@ -9,7 +8,8 @@ import importlib.metadata
 import os
 import sys
 import tempfile
-from pathlib import Path
+
+from tests import SHARED
 
 _CACHES = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(_CACHES.name, "jax"))
@@ -18,11 +18,11 @@ if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("JAXMM_CACHE") != 
     os.environ["JAXMM_CACHE"] = os.path.join(_CACHES.name, "jaxmm")
 
 import jax  # noqa: E402
-import lockstep  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from jaxmm import _evaluator  # noqa: E402
+from tests import lockstep  # noqa: E402
 
 _FLAGS = [
     "--xla_backend_optimization_level=0",
@@ -36,7 +36,8 @@ _peaks = []  # of the workers' memory
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="compile the fits, and add the slow tests")
+    parser.addoption("--slow", action="store_true", help="run the slow tests, not the quick ones")
+    parser.addoption("--exhaustive", action="store_true", help="run the quick tests, compiled")
     parser.addoption("--lockstep", action="store_true", help="fit as a GPU does, within a batch")
 
 
@@ -46,7 +47,7 @@ def _wants_gpu(config):
 
 def pytest_configure(config):
     """XLA has not started yet. Workers and subprocesses inherit the environment."""
-    os.environ["JAXMM_COMPILE"] = "always" if config.getoption("--slow") else "auto"
+    os.environ["JAXMM_COMPILE"] = "always" if config.getoption("--exhaustive") else "auto"
     if _wants_gpu(config):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share the card
     else:
@@ -60,6 +61,15 @@ def pytest_ignore_collect(collection_path, config):
     if _wants_gpu(config) and collection_path.match("test_*.py"):
         return collection_path.name != "test_gpu.py"
     return None
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _second_way(request):
+    """For a whole module, so that its fixtures are compiled too."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if request.config.getoption("--slow") and request.node.get_closest_marker("both_ways"):
+            monkeypatch.setenv("JAXMM_COMPILE", "always")
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -101,19 +111,29 @@ def pytest_collection_modifyitems(config, items):
     """Keep those of the tier. Those of one estimator, or else of one file, go to one worker."""
 
     def is_in_tier(item):
-        if item.get_closest_marker("slow"):
-            return config.getoption("--slow")
-        return not (config.getoption("--slow") and item.get_closest_marker("way"))
+        slow, way, both = (item.get_closest_marker(x) for x in ("slow", "way", "both_ways"))
+        if config.getoption("--slow"):
+            return slow or (both and not way)
+        return not slow and not (way and config.getoption("--exhaustive"))
 
     config.hook.pytest_deselected(items=[item for item in items if not is_in_tier(item)])
     items[:] = filter(is_in_tier, items)
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        item.add_marker(pytest.mark.xdist_group(parameters.get("name_of_fit", item.path.stem)))
+        item.add_marker(
+            pytest.mark.xdist_group(parameters.get("name_of_fit", item.module.__name__))
+        )
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would search all the modules and tests again
+
+
+def pytest_runtest_teardown(item):
+    """Nor all the traces so far. Compiled programs must stay free to go, for their memory maps."""
+    if not (item.config.getoption("--slow") or item.config.getoption("--exhaustive")):
+        gc.collect()
+        gc.freeze()
 
 
 def pytest_sessionfinish(session):
@@ -152,7 +172,7 @@ def shared_table():
     """Reads a public data set that the repository does not ship, as a dict of columns."""
 
     def read(name):
-        path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
+        path = SHARED / f"{name}.csv"
         if not path.exists():
             pytest.skip(f"needs {name}.csv in ../shared/data; docs/accuracy.md names its source")
         header, *lines = path.read_text().splitlines()

@@ -46,7 +46,8 @@ def _scores(fit, r, keep, score):
             kept = counts * (np.abs(raw) <= 2.241403 * float(fit.pilot.scale))
         return 2 * r * kept, kept.sum()
     b, is_tuned = 0.5, fit.path.cv_loss is not None
-    is_lowered = fit.estimator == "s_elastic_net" and is_tuned and 2 * np.size(fit.coef) >= len(r)
+    is_convex = fit.estimator in ("s_lasso", "s_elastic_net")
+    is_lowered = is_convex and is_tuned and 2 * np.size(fit.coef) >= len(r)
     if fit.estimator == "s_regression":
         b *= 1 - (np.size(fit.coef) + 1) / n
     elif (

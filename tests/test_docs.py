@@ -6,7 +6,6 @@ import re
 import runpy
 import shutil
 import textwrap
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
@@ -14,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxmm
+from tests import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMPILING = "README", "jax"  # the pages that call jax.jit or jax.grad
 FENCED = re.compile(

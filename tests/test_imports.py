@@ -2,11 +2,11 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import jaxmm
+from tests import ROOT
 
 OPTIONAL = ["sklearn", "jinja2", "matplotlib", "pandas", "polars", "tqdm", "xarray"]
 OPTIONAL += ["platformdirs"]  # which only the default folder of the cache needs
@@ -26,7 +26,7 @@ print(jaxmm.sklearn.MMLasso())
 """
     result = subprocess.run(
         [sys.executable, "-c", script],
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
         capture_output=True,
         text=True,
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxmm
-from jaxmm._run.cache import compile_quickly
+from jaxmm._run.cache import options_for
 from jaxmm._run.padding import bucket
 
 from ..common import timing
@@ -21,7 +21,7 @@ ROUNDS, SAMPLES = 9, 5
 def measure(n: int, p: int) -> dict:
     design = SCENARIOS[1]._replace(n=n, p=p)
     samples = [tuple(map(np.float32, draw(design, FIRST_SEED + i)[:2])) for i in range(SAMPLES)]
-    exact = compile_quickly(jax.jit(jaxmm.mm_lasso).lower(*samples[0]), "cpu")
+    exact = jax.jit(jaxmm.mm_lasso).lower(*samples[0]).compile(options_for("cpu"))
 
     def fit_all(fit):
         return jax.block_until_ready([fit(*data) for data in samples])
@@ -29,7 +29,7 @@ def measure(n: int, p: int) -> dict:
     calls = [functools.partial(fit_all, fit) for fit in (exact, jaxmm.mm_lasso)]
     # In turns, so that a drift in the machine's speed falls on both alike.
     times = np.median([list(map(timing.seconds, calls)) for _ in range(ROUNDS)], axis=0) / SAMPLES
-    return {"bucket": bucket((n, p), penalised=True), "exact": times[0], "padded": times[1]}
+    return {"bucket": bucket((n, p), columns=True), "exact": times[0], "padded": times[1]}
 
 
 def report(results: dict) -> None:

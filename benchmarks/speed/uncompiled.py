@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 import jaxmm
-from jaxmm._run import call as costs
+from jaxmm._estimators.calling import seconds_of_lanes
 
 from ..accuracy import real_sets
 from ..common import timing
@@ -32,7 +32,7 @@ def report(results: dict) -> None:
     ratios = {name: x["uncompiled"] / x["compiled"] for name, x in results.items()}
     rows = [
         [name, "{:,}×{:,}".format(*x["shape"]), "{} and {}".format(*x["steps"])]
-        + [duration(t) for t in (costs.cost_of_fit(x["shape"]), x["uncompiled"], x["compiled"])]
+        + [duration(t) for t in (seconds_of_lanes(96, x["shape"]), x["uncompiled"], x["compiled"])]
         + [rounded(ratios[name])]
         for name, x in results.items()
     ]

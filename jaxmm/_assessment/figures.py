@@ -1,14 +1,19 @@
-"""What a report says: the figures of merit, the verdict of the test set, and the leverages."""
+"""What a report says: the figures of merit, the test set's verdict, leverages and coefficients."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxmm._assessment.samples import Assessed
-from jaxmm._calibration.model import Calibration, Result
+from jaxmm._assessment.assessed import Assessed
+from jaxmm._calibration.model import Calibration
 from jaxmm._inputs.labels import Names
+from jaxmm._results.fit import Fit
+from jaxmm._results.result import Result
 from jaxmm._results.summary import root_mean_square
+from jaxmm._spectra.channels import Channels, Role, kept_columns, treat, treated_columns
+from jaxmm._spectra.pretreatment import Pretreatment, deviations, savitzky_golay_transposed, snv
 
 _CHANCE = 0.01  # that a check blames a sound model
 _USUAL_SHARE = 0.05  # of sound samples that are flagged, or outside
@@ -88,15 +93,15 @@ def hat_values(result: Result, X: np.ndarray, good: np.ndarray) -> np.ndarray:
     With all components this is the hat value of least squares. At most n/4 are used, since n of
     them would give every row the value 1. A calibration has its members' weighted mean.
     """
-    if isinstance(result, Calibration):
-        parts = [
-            share * hat_values(fit, step.apply(X), good) for step, share, fit in result.members
-        ]
-        return np.sum(parts, axis=0)
-    selected, n = np.flatnonzero(result.coef), int(good.sum())
+    parts = result._linear_parts
+    return np.sum([share * _hat_values(fit, seen(X), good) for seen, share, fit in parts], axis=0)
+
+
+def _hat_values(fit: Fit, X: np.ndarray, good: np.ndarray) -> np.ndarray:
+    selected, n = np.flatnonzero(fit.coef), int(good.sum())
     if not n:
         return np.full(len(X), np.nan)
-    scales = np.asarray(result.column_scales, float)[selected]
+    scales = np.asarray(fit.column_scales, float)[selected]
     with np.errstate(over="ignore", invalid="ignore"):
         cells = (X[:, selected] - X[np.ix_(good, selected)].mean(axis=0)) / scales
         _, sizes, axes = np.linalg.svd(cells[good], full_matrices=False)
@@ -109,8 +114,66 @@ class Subject(NamedTuple):
     result: Result
     own: Assessed
     test: Assessed | None
-    verdict: Confirmation | None  # of the test samples
     response: str | None
     columns: Names | None
     steps: list[tuple[str, dict[str, str]]]  # scikit-learn's objects, with their parameters
     software: dict[str, str]  # that made the report
+    verdict: Confirmation | None = None  # of the test samples
+
+
+def regression_vector(model: Calibration, X: np.ndarray | None) -> np.ndarray:
+    """(p,): the derivative of the prediction by each channel, at the mean of the spectra X.
+
+    Filters are linear, so without SNV it is the same at every spectrum, and X may be None.
+    """
+    members = model.members
+    if X is not None:
+        centre = X.mean(axis=0)
+    elif any(member.pretreatment.snv for member in members):
+        centre = _stored_centre(model)
+    else:
+        centre = np.zeros(len(model.importance))
+    total = np.zeros(len(centre))
+    for share, choice, coef in zip(model.shares, model.choices, model.fits.coef, strict=True):
+        if share > 0:
+            x, own = (np.asarray(a, float)[model.channels.order] for a in (centre, coef))
+            total += share * _gradient(model.channels, model.pretreatments[choice], x, own)
+    return model.channels.restored(np, total)
+
+
+def _stored_centre(model: Calibration) -> np.ndarray:
+    for choice, anchor in zip(model.choices, model.fits.anchor.x, strict=True):
+        if model.pretreatments[choice] == Pretreatment():
+            return anchor.sum(axis=0, dtype=np.float64)
+    raise ValueError(
+        "With SNV the coefficients depend on the spectrum, and this calibration has stored no raw"
+        " one. Pass the spectra that were fitted as X."
+    )
+
+
+def _gradient(
+    channels: Channels, step: Pretreatment, x: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
+    """Of the pretreated x times `coef`, both arranged. `jax.grad` would have to compile."""
+    kept, used = kept_columns(channels, step), treated_columns(channels, step)
+    own = np.where(used, coef, 0)
+    if step.snv_last:
+        unscaled = dataclasses.replace(step, snv=False, snv_last=False)
+        own = _through_snv(treat(np, channels, unscaled, x[None])[0], own, used)
+    if step.window is not None:
+        for first in np.unique(channels.first[used]):
+            run = slice(first, channels.last[first] + 1)
+            own[run] = savitzky_golay_transposed(
+                own[run], step.window, step.degree, step.derivative
+            )
+    if step.snv and not step.snv_last:
+        own = _through_snv(x, own, channels.roles == Role.CHANNEL)
+    return np.where(kept, coef, own)
+
+
+def _through_snv(x: np.ndarray, coef: np.ndarray, used: Any) -> np.ndarray:
+    if not used.any():
+        return coef
+    z, spread = snv(np, x, used), deviations(np, x, used)[1]
+    slopes = coef - coef.mean(where=used) - z * np.mean(z * coef, where=used)
+    return np.where(used, slopes, 0) / np.where(spread > 0, spread, np.inf)

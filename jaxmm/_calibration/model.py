@@ -2,30 +2,34 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxmm._calibration.summary import brief, summary
+from jaxmm._calibration.members import Curves
+from jaxmm._calibration.summary import band_lines, member_lines, outcome_lines
+from jaxmm._core.arrays import ByColumn, ByRow, Integer, RowMask, Scalar, less
 from jaxmm._host import forks
-from jaxmm._host.messages import warn
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.data import check_new_rows
-from jaxmm._records.ensemble import Ensemble
-from jaxmm._records.status import FitWarning
-from jaxmm._results import intervals, predicting
-from jaxmm._results.batches import Indexable
-from jaxmm._results.domain import absurd_cells, is_outside
-from jaxmm._results.fit import Fit, wrap_estimate
-from jaxmm._results.provenance import Provenance, pytree_without_provenance
-from jaxmm._run.call import jit_if_needed
-from jaxmm._spectra.channels import Channels, Role, kept_columns, treat, without_spikes
+from jaxmm._inputs.labels import Names
+from jaxmm._records import limits
+from jaxmm._records.layout import check_indices
+from jaxmm._results.domain import Domain, RidgeLeverage, absurd_cells, is_outside
+from jaxmm._results.fit import Fit
+from jaxmm._results.intervals import check_level, error_weights, is_too_high, margins
+from jaxmm._results.predicting import answer, checked_answer, in_float64
+from jaxmm._results.result import NO_LEAF, STATIC, Provenance, Result, as_pytree, replaced, take
+from jaxmm._spectra.channels import Channels, Role, pretreated, repaired
 from jaxmm._spectra.pretreatment import Pretreatment, deviations
+
+# The NumPy predictor in the manual of 0.3 takes a recipe's keys as keywords, and so fails on this.
+_NOT_ALONE = "screened"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,7 +45,7 @@ class Screened(Pretreatment):
         )
 
     def apply(self, X: Any) -> Any:
-        return prepare(self.channels, self.recipe, X)
+        return _prepared(self.channels, self.recipe, X)
 
     def for_channels(self, p: int) -> Any:
         return self.recipe.for_channels(p)
@@ -64,10 +68,10 @@ class Member(NamedTuple):
     fit: Fit
 
 
-@pytree_without_provenance
+@as_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Ensemble, Indexable):
-    """A weighted mean of linear models, each on its own pretreatment of the spectra.
+class Calibration(Result):
+    """A weighted mean of models, each on its own pretreatment of the spectra.
 
     It is an immutable pytree. In a batch every array has a leading axis, and `models[i]` is the
     calibration of data set i.
@@ -91,15 +95,37 @@ class Calibration(Ensemble, Indexable):
             its pretreatment, its kind and its arrays. `members` has them in a handier form.
         spikes: (n,), the number of cells that were repaired in each row.
         censored: (n,), the rows whose response is a limit of detection. They have the weight 0.
-        channels, readings, domain, leverage, least_spread: what the methods compute from; not for
-            direct use. `roles` has the verdict on each column.
+        channels, readings, domain, leverage, least_spread, curves: what the methods compute from;
+            not for direct use. `roles` has the verdict on each column.
         provenance: as in a `Fit`.
     """
 
-    provenance: Provenance | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "channels" in state else unscreened(state) | state)
+    scale: Scalar
+    residuals: ByRow
+    held_out_residuals: ByRow
+    weights: ByRow
+    outliers: RowMask
+    mask: RowMask
+    status: Integer
+    doubts: Integer
+    sample_weight: ByRow | None
+    importance: ByColumn
+    shares: Float[Array, "members"]
+    choices: Int[Array, "members"]
+    fits: Annotated[Fit, "members"]
+    domain: Domain
+    least_spread: Scalar
+    channels: Channels
+    spikes: Int[Array, "n"]
+    censored: RowMask
+    readings: Float[Array, "2"]
+    pretreatments: tuple[Pretreatment, ...] = dataclasses.field(metadata=STATIC)
+    estimators: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    feature_names: Names | None = dataclasses.field(default=None, metadata=STATIC)
+    leverage: RidgeLeverage | None = None
+    curves: Curves | None = None
+    estimator: str = dataclasses.field(default="calibrate", metadata=STATIC)
+    provenance: Provenance | None = dataclasses.field(default=None, metadata=NO_LEAF)
 
     @property
     def roles(self) -> np.ndarray:
@@ -107,11 +133,6 @@ class Calibration(Ensemble, Indexable):
         order, roles = map(on_host, (self.channels.order, self.channels.roles))
         names = np.array([role.name.lower() for role in Role])
         return names[np.take_along_axis(roles, np.argsort(order), -1)]
-
-    @property
-    def estimator(self) -> str:
-        """The name of the function that made it, as in a `Fit`."""
-        return "calibrate"
 
     @property
     def members(self) -> tuple[Member, ...]:
@@ -126,9 +147,8 @@ class Calibration(Ensemble, Indexable):
         )
 
         def member(m: int) -> Member:
-            fit = wrap_estimate(jax.tree.map(lambda x: x[m], fits))
-            named = {"estimator": self.estimators[m], "feature_names": self.feature_names}
-            fit = dataclasses.replace(fit, **named)  # type: ignore[arg-type]
+            fit = take(fits, m)
+            fit = replaced(fit, estimator=self.estimators[m], feature_names=self.feature_names)
             step = Screened(**vars(self.pretreatments[choices[m]]), channels=channels)
             return Member(step, float(shares[m]), fit)
 
@@ -141,243 +161,135 @@ class Calibration(Ensemble, Indexable):
         computed by NumPy in float64. Spikes are repaired first. An eager call warns of dead scans,
         and of absurd cells unless the first pretreatment changes the spectra.
         """
-        return predict(self, X)
+        return checked_answer(Calibration._predictions, self, X)
 
     def prediction_intervals(self, X: Any, level: float = 0.95) -> Any:
         """(..., m, 2): limits for the reference values of raw spectra, as in `Fit`."""
-        return prediction_intervals(self, X, level)
+        check_level(level)
+        return checked_answer(Calibration._limits, self, X, float(level))
 
     def outside(self, X: Any) -> Any:
         """(..., m) booleans: dead scans, and raw spectra unlike the unflagged ones, as in `Fit`."""
-        return outside(self, X)
+        return answer(Calibration._outside, self, X)
 
-    def summary(self) -> str:
-        """The RMSECV, the members, the main bands, the screening, the flagged rows and doubts."""
-        return summary(self)
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.importance.shape
 
-    def __repr__(self) -> str:
-        return brief(self)
+    def _rows(self, xp: Any, X: Any) -> Any:
+        return repaired(xp, self.channels, X)
+
+    def _centred(self, xp: Any, rows: Any, k: int) -> Any:
+        """The rows after pretreatment `k`, less the anchor that all its members share."""
+        anchor = self.fits.anchor.x[xp.argmax(self.choices == k)]
+        return less(xp, pretreated(xp, self.channels, self.pretreatments[k], rows), anchor)
+
+    def _fitted(self, xp: Any, rows: Any) -> Any:
+        """The linear parts of a pretreatment's members add up to one, which is skipped if 0."""
+        fits, shares, count = self.fits, self.shares, len(self.pretreatments)
+        result = xp.sum(shares * fits.anchor.y[:, 2]) + xp.zeros_like(rows[:, 0])
+        for k in range(count):
+            own = xp.where(self.choices == k, shares, 0)
+
+            def add(result: Any, k: int = k, own: Any = own) -> Any:
+                coef = xp.sum(own[:, None] * fits.coef, axis=0)
+                return result + self._centred(xp, rows, k) @ coef
+
+            if xp is jnp:
+                result = lax.cond(jnp.any(own > 0), add, lambda result: result, result)
+            elif np.any(own > 0):
+                result = add(result)
+        if self.curves is None:
+            return result
+        spectra = xp.stack([self._centred(xp, rows, k) for k in range(count)])
+        spectra = xp.take(spectra, self.channels.order, axis=-1) * self.curves.stretches[:, None]
+        bends = self.curves.of(xp, spectra, self.estimators, self.choices)
+        return result + self.curves.unit * (shares @ xp.where(shares[:, None] > 0, bends, 0))
+
+    def _as_read(self, xp: Any, fitted: Any) -> Any:
+        """In the user's units, and not beyond a limit of detection."""
+        origin = self.fits.anchor.y[0]
+        return xp.clip(fitted, self.readings[0], self.readings[1]) + origin[1] + origin[0]
+
+    def _leverages(self, xp: Any, rows: Any) -> Any:
+        if (leverage := self.leverage) is None:
+            return xp.zeros_like(rows[:, 0])
+        ways = [
+            functools.partial(self._centred, xp, rows, k) for k in range(len(self.pretreatments))
+        ]
+        own = lax.switch(leverage.choice, ways) if xp is jnp else ways[leverage.choice]()
+        return leverage.of(xp, own)
+
+    def _are_dead(self, xp: Any, rows: Any) -> Any:
+        spreads = deviations(xp, rows, self.channels.roles == int(Role.CHANNEL))[1]
+        return spreads[:, 0] < self.least_spread
+
+    def _predictions(self, xp: Any, rows: Any) -> Any:
+        return self._as_read(xp, self._fitted(xp, rows))
+
+    def _limits(self, xp: Any, rows: Any, level: float) -> Any:
+        errors, by_row = self.held_out_residuals, (self.mask & ~self.censored, self.outliers)
+        weights = error_weights(xp, errors, *by_row, self.scale, self.sample_weight)
+        centre, _ = new = self._fitted(xp, rows), self._leverages(xp, rows)
+        # The rows' weights were chosen by these errors, which flatters them a little.
+        half = margins(xp, errors, *weights, self.leverage, new, level, round_up=True)
+        return self._as_read(xp, xp.stack([centre - half, centre + half], axis=-1))
+
+    def _outside(self, xp: Any, rows: Any) -> Any:
+        unlike = is_outside(xp, self.domain, self.importance, self._centred(xp, rows, 0))
+        if self.leverage is not None:
+            good = self.mask & ~self.outliers
+            unlike |= is_too_high(xp, self.leverage, self._leverages(xp, rows), good)
+        return unlike | self._are_dead(xp, rows)
+
+    def _faults(self, xp: Any, rows: Any) -> tuple[Any, Any]:
+        if self.pretreatments[0] != Pretreatment():  # then the domain is not that of raw cells
+            return self._are_dead(xp, rows), np.zeros(rows.shape, bool)
+        return self._are_dead(xp, rows), absurd_cells(self.domain, self._centred(xp, rows, 0))
+
+    @property
+    def _linear_parts(self) -> list[tuple[Callable[[Any], Any], float, Fit]]:
+        return [(step.apply, share, fit) for step, share, fit in self.members]
+
+    def _outcome(self) -> list[str]:
+        return outcome_lines(self)
+
+    def _details(self) -> list[str]:
+        return [*member_lines(self), "", *band_lines(self)]
+
+    def _to_header(self) -> dict[str, Any]:
+        is_plain = self.channels.is_one_run() and not np.isfinite(self.readings).any()
+        mark = {} if is_plain and self.curves is None else {_NOT_ALONE: True}
+        return {"pretreatments": [dataclasses.asdict(x) | mark for x in self.pretreatments]}
+
+    @staticmethod
+    def _from_header(header: dict[str, Any]) -> dict[str, Any]:
+        limits.check(
+            len(header["pretreatments"]), limits.PRETREATMENTS, "The number of pretreatments"
+        )
+        recipes = ({k: x[k] for k in x.keys() - {_NOT_ALONE}} for x in header["pretreatments"])
+        return {"pretreatments": tuple(Pretreatment(**x) for x in recipes)}
+
+    def _check_indices(self) -> None:
+        p, count, choices = self.importance.shape[-1], len(self.pretreatments), self.choices
+        if any((x.window or 0) > p for x in self.pretreatments):
+            raise ValueError("A pretreatment's window is wider than the spectra")
+        if choices.shape[-1] != len(self.estimators) or np.any((choices < 0) | (choices >= count)):
+            raise ValueError("The calibration's members do not match its pretreatments")
+        if self.leverage is not None:
+            check_indices(self.leverage.choice, "leverage.choice", count)
+        for name, size in {"order": p, "first": p, "last": p, "roles": len(Role)}.items():
+            check_indices(getattr(self.channels, name), f"channels.{name}", size)
 
 
-# What an estimator or `calibrate` returns.
-Result = Fit | Calibration
-
-
-def unscreened(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields that a calibration of jaxmm 0.3 lacks, with values that change nothing."""
-    importance, rows = fields["importance"], fields["mask"].shape
-    return {
-        "channels": Channels.as_given(importance.shape, importance.dtype),
-        "spikes": np.zeros(rows, np.int32),
-        "censored": np.zeros(rows, bool),
-        "readings": np.full((*rows[:-1], 2), (-np.inf, np.inf), importance.dtype),
-    }
-
-
-def as_calibration(ensemble: Ensemble) -> Calibration:
-    return Calibration(**vars(ensemble))
-
-
-def predict(model: Ensemble, X: Any) -> Any:
-    return _with_warnings(_predictions, model, X)
-
-
-def prediction_intervals(model: Ensemble, X: Any, level: float) -> Any:
-    predicting.check_level(level)
-    return _with_warnings(_limits, model, X, float(level), axis=-2)
-
-
-def outside(model: Ensemble, X: Any) -> Any:
-    return _for_spectra(_outside, model, _as_spectra(model, X))
-
-
-def prepare(channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
+def _prepared(channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
     """Raw spectra (..., p) as the members of `pretreatment` see them."""
     X = check_new_rows(X, channels.order.shape, None)
     xp: Any
     if isinstance(X, Array):
         xp, channels = jnp, jax.tree.map(jnp.asarray, channels)
     else:
-        xp, channels = np, jax.tree.map(predicting.in_float64, channels)
+        xp, channels = np, in_float64(channels)
     rows = X.reshape(-1, X.shape[-1]).astype(channels.centre.dtype)
     with jax.default_matmul_precision("highest"), np.errstate(invalid="ignore", over="ignore"):
         return pretreated(xp, channels, pretreatment, repaired(xp, channels, rows)).reshape(X.shape)
-
-
-def _as_spectra(model: Ensemble, X: Any) -> Any:
-    return check_new_rows(X, model.importance.shape, model.feature_names)
-
-
-def _with_warnings(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: int = -1) -> Any:
-    """`_for_spectra`, and in an eager call a warning of the rows that it cannot answer for."""
-    X, names = _as_spectra(model, X), model.feature_names
-    rows = None if is_traced(X) else predicting.finite_rows(X, names)
-    if rows is None or is_traced(model):
-        return _for_spectra(rule, model, X, *static, axis=axis)
-    if isinstance(X, Array):
-        result = _for_spectra(rule, model, X, *static, axis=axis)
-        faults = _on_host(_faults, model, rows)
-    else:  # so that the spectra are repaired only once
-        result, faults = _on_host(lambda *a: (rule(*a, *static), _faults(*a)), model, rows)
-        result = result.squeeze(axis) if X.ndim == 1 else result
-    dead, absurd = faults
-    if dead.any():
-        warn(
-            f"Row {np.argwhere(dead)[0, -1]} of X is a dead scan (a flat spectrum), so its"
-            f" prediction means nothing. X has {dead.sum()} such row(s), which the"
-            " calibration's `outside(X)` marks. Measure them again, or drop them.",
-            FitWarning,
-        )
-    elif absurd.any():
-        predicting.warn_of(absurd, rows, names)
-    return result
-
-
-def _for_spectra(rule: Callable, model: Ensemble, X: Any, *static: Any, axis: int = -1) -> Any:
-    """`rule(xp, model, spectra, *static)` for each model of a batch. `axis` runs over the rows."""
-    model = dataclasses.replace(model, feature_names=None)  # so that new names compile nothing
-    if isinstance(X, Array) or is_traced(model):
-        return _on_device(rule, static, axis, model, X)
-    result = _on_host(rule, model, np.atleast_2d(X), *static)
-    return result.squeeze(axis) if X.ndim == 1 else result
-
-
-def _on_host(rule: Callable, model: Ensemble, X: np.ndarray, *static: Any) -> Any:
-    model, X = jax.tree.map(predicting.in_float64, model), X.astype(np.float64)
-    batch = np.broadcast_shapes(model.scale.shape, X.shape[:-2])
-
-    def one(model: Ensemble, X: np.ndarray) -> Any:
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            return rule(np, model, repaired(np, model.channels, X), *static)
-
-    if not batch:
-        return one(model, X)
-    pairs = _broadcast(np, model, X)
-    found = [one(*jax.tree.map(operator.itemgetter(i), pairs)) for i in np.ndindex(batch)]
-    return jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *found)
-
-
-@jit_if_needed(n_static=3)
-def _on_device(rule: Callable, static: tuple, axis: int, model: Ensemble, X: Array) -> Array:
-    def one(model: Ensemble, rows: Array) -> Array:
-        return rule(jnp, model, repaired(jnp, model.channels, rows), *static)
-
-    model, rows = _broadcast(jnp, model, jnp.atleast_2d(X).astype(model.scale.dtype))
-    each: Callable[..., Array] = one
-    for _ in rows.shape[:-2]:
-        each = jax.vmap(each)
-    with jax.default_matmul_precision("highest"):
-        result = each(model, rows)
-    return result.squeeze(axis) if X.ndim == 1 else result
-
-
-def _broadcast(xp: Any, model: Ensemble, X: Any) -> tuple[Ensemble, Any]:
-    own = model.scale.shape
-    batch = np.broadcast_shapes(own, X.shape[:-2])
-    model = jax.tree.map(lambda x: xp.broadcast_to(x, batch + x.shape[len(own) :]), model)
-    return model, xp.broadcast_to(X, batch + X.shape[-2:])
-
-
-def repaired(xp: Any, channels: Channels, X: Any) -> Any:
-    """Raw spectra (m, p), arranged and without their spikes. The rules below take these."""
-    X = xp.take(X, channels.order, axis=1)
-    centred = _less(xp, X, channels.centre)
-    # A replaced cell has no derivative.
-    mended, spikes = without_spikes(
-        xp, channels, centred if xp is np else lax.stop_gradient(centred)
-    )
-    X = xp.where(spikes, mended + xp.sum(channels.centre, axis=0, keepdims=True), X)
-    return xp.where((channels.roles <= int(Role.NOISE))[None], X, 0)
-
-
-def pretreated(xp: Any, channels: Channels, pretreatment: Pretreatment, X: Any) -> Any:
-    """What the members of `pretreatment` see of `repaired` spectra, in the user's order."""
-    is_raw = pretreatment == Pretreatment()
-    if xp is np and channels.is_one_run():  # the usual case, at a third of the work
-        return X if is_raw else pretreatment.apply(X)
-    if not is_raw:
-        kept = kept_columns(channels, pretreatment)[None]
-        X = xp.where(kept, X, treat(xp, channels, pretreatment, X))
-    return channels.restored(xp, X)
-
-
-def _less(xp: Any, X: Any, terms: Any) -> Any:
-    return X - terms.sum(axis=0, keepdims=True) if xp is np else predicting.less(X, terms)
-
-
-def _predictions(xp: Any, model: Ensemble, X: Any) -> Any:
-    return _as_read(xp, model, _stacked(xp, model, X))
-
-
-def _as_read(xp: Any, model: Ensemble, values: Any) -> Any:
-    """In the user's units, and not beyond a limit of detection."""
-    origin = model.fits.anchor.y[0]
-    return xp.clip(values, model.readings[0], model.readings[1]) + origin[1] + origin[0]
-
-
-def _stacked(xp: Any, model: Ensemble, X: Any) -> Any:
-    """The members on one pretreatment add up to one linear model, which is skipped if it is 0."""
-    fits, shares = model.fits, model.shares
-    levels = fits.anchor.y
-    result = xp.sum(shares * levels[:, 2]) + xp.zeros_like(X[:, 0])
-    for k in range(len(model.pretreatments)):
-        own = xp.where(model.choices == k, shares, 0)
-
-        def add(result: Any, k: int = k, own: Any = own) -> Any:
-            return result + _centred(xp, model, X, k) @ xp.sum(own[:, None] * fits.coef, axis=0)
-
-        if xp is jnp:
-            result = lax.cond(jnp.any(own > 0), add, lambda result: result, result)
-        elif np.any(own > 0):
-            result = add(result)
-    return result
-
-
-def _centred(xp: Any, model: Ensemble, X: Any, k: int) -> Any:
-    """X after pretreatment `k`, less the anchor that all its members share."""
-    anchor = model.fits.anchor.x[xp.argmax(model.choices == k)]
-    return _less(xp, pretreated(xp, model.channels, model.pretreatments[k], X), anchor)
-
-
-def _limits(xp: Any, model: Ensemble, X: Any, level: float) -> Any:
-    errors = model.held_out_residuals
-    by_row = model.mask & ~model.censored, model.outliers, model.scale
-    weights = predicting.error_weights(xp, errors, *by_row, model.sample_weight)
-    centre = _stacked(xp, model, X)
-    new = centre, _leverages(xp, model, X)
-    # The rows' weights were chosen by these errors, which flatters them a little.
-    margin = intervals.margins(xp, errors, *weights, model.leverage, new, level, round_up=True)
-    return _as_read(xp, model, xp.stack([centre - margin, centre + margin], axis=-1))
-
-
-def _outside(xp: Any, model: Ensemble, X: Any) -> Any:
-    unlike = is_outside(xp, model.domain, model.importance, _centred(xp, model, X, 0))
-    if model.leverage is not None:
-        good = model.mask & ~model.outliers
-        unlike |= intervals.is_too_high(xp, model.leverage, _leverages(xp, model, X), good)
-    return unlike | _is_dead(xp, model, X)
-
-
-def _leverages(xp: Any, model: Ensemble, X: Any) -> Any:
-    if (leverage := model.leverage) is None:
-        return xp.zeros_like(X[:, 0])
-    ways = [functools.partial(_centred, xp, model, X, k) for k in range(len(model.pretreatments))]
-    return leverage.of(
-        xp, lax.switch(leverage.choice, ways) if xp is jnp else ways[leverage.choice]()
-    )
-
-
-def _is_dead(xp: Any, model: Ensemble, X: Any) -> Any:
-    spreads = deviations(xp, X, model.channels.roles == int(Role.CHANNEL))[1]
-    return spreads[:, 0] < model.least_spread
-
-
-def dead_scans(model: Ensemble, X: np.ndarray) -> np.ndarray:
-    return _on_host(_is_dead, model, X)
-
-
-def _faults(xp: Any, model: Ensemble, X: Any) -> tuple[Any, Any]:
-    """The dead scans, and the absurd cells if the domain is that of the raw spectra."""
-    if model.pretreatments[0] != Pretreatment():
-        return _is_dead(xp, model, X), np.zeros(X.shape, bool)
-    return _is_dead(xp, model, X), absurd_cells(model.domain, _centred(xp, model, X, 0))

@@ -1,5 +1,6 @@
 """The samples of a calibration: the pretreated spectra, the usable rows and their weights."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxmm._calibration.constants import SCREENING, STACKING
-from jaxmm._calibration.roles import are_smooth
+from jaxmm._calibration.columns import are_smooth, screen_columns
+from jaxmm._calibration.constants import SCREENING
 from jaxmm._core import scales
 from jaxmm._core.arrays import (
+    ByColumn,
     ByRow,
     Cells,
     Integer,
@@ -20,16 +22,18 @@ from jaxmm._core.arrays import (
     divide,
     epsilon,
     indicator,
-    pick,
+    saturate,
     total,
 )
-from jaxmm._core.quantiles import count, low_median, reaching
+from jaxmm._core.scales import count, low_median, reaching
 from jaxmm._engine.constants import READING
+from jaxmm._engine.driver import fit_with_data
 from jaxmm._engine.standardize import Standardized
-from jaxmm._records.ensemble import Plan
-from jaxmm._records.request import Arguments, Centred
+from jaxmm._records.request import Arguments, Centred, Settings
 from jaxmm._records.status import Status
+from jaxmm._results.fit import Fit
 from jaxmm._spectra.channels import (
+    Axis,
     Channels,
     Role,
     kept_columns,
@@ -41,50 +45,21 @@ from jaxmm._spectra.pretreatment import Pretreatment, deviations
 
 # A standardised y this large is an outlier to any member, and its error still shows the prediction.
 FAR = 1e6
-# The status of a member whose turn has not come. As with any fault, it gets no share.
-UNFITTED = int(Status.TOO_FEW_ROWS)
 _FEWEST_CHANNELS = 8  # with fewer, a table's row may be flat or smooth by chance
 
 
-class Members(NamedTuple):
-    """Linear models of the standardised y, each on one of the centred `Samples.spectra`."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static arguments. A new value needs a new program."""
 
-    choice: Int[Array, "*members"]  # which of them
-    coef: Float[Array, "*members p"]
-    level: Float[Array, "*members"]  # the prediction at the centre
-    errors: Float[Array, "*members n"]  # held-out residuals
-    inflation: Float[Array, "*members n"]  # √(1 + leverage) of a row when it is held out
-    weights: Float[Array, "*members n"]
-    column_scales: Float[Array, "*members p"]
-    lam: Float[Array, "*members"]
-    status: Int[Array, "*members"]
-    n_iter: Int[Array, "*members"]
+    settings: Settings  # of the MM-Lassos
+    pretreatments: tuple[Pretreatment, ...]  # with their windows spelt out
+    axis: Axis | None = None  # if the labels say more than the order of the columns does
 
-
-class Roster(NamedTuple):
-    """An MM-Lasso on the first pretreatment, two ridges on each, and then more MM-Lassos."""
-
-    names: tuple[str, ...]
-    ridges: slice
-    lassos: slice
-
-
-def roster(plan: Plan) -> Roster:
-    count = len(plan.pretreatments)
-    dense = ("mm_lasso", *("ridge", "band_ridge") * count)
-    names = dense + ("mm_lasso",) * min(STACKING.n_lassos, count - 1)
-    return Roster(names, slice(1, len(dense)), slice(len(dense), len(names)))
-
-
-def with_members(members: Members, places: slice, new: Members) -> Members:
-    return jax.tree.map(lambda x, part: x.at[places].set(part), members, new)
-
-
-def inflations(plan: Plan, members: Members) -> Float[Array, "members n"]:
-    """An MM-Lasso has no leverages of its own, and takes those of its pretreatment's ridge."""
-    is_lasso = jnp.array([name == "mm_lasso" for name in roster(plan).names])
-    plain = members.inflation[roster(plan).ridges][::2]
-    return jnp.where(is_lasso[:, None], pick(plain, members.choice), members.inflation)
+    @property
+    def pretreats(self) -> bool:
+        return self.pretreatments != (Pretreatment(),)
 
 
 class Pile(NamedTuple):
@@ -209,3 +184,47 @@ def _without_level(channels: Channels, X: Centred) -> tuple[Cells, Float[Array, 
     rounding = 4 * epsilon(shapes) * jnp.max(jnp.abs(values) + jnp.abs(centre), axis=1)
     is_flat = jnp.max(jnp.abs(shapes - shapes[:, :1]), axis=1) < rounding
     return jnp.where(is_flat[:, None], shapes[:, :1], shapes), level
+
+
+def prepare_samples(plan: Plan, arguments: Arguments) -> tuple[Samples, Fit, ByColumn]:
+    """Screen, pretreat, and fit an MM-Lasso to the first pretreatment. It deals the folds, too.
+
+    With the samples come that fit, and the centre of its spectra.
+    """
+    channels, X, spikes = screen_columns(arguments, plan.axis, plan.pretreats)
+    arguments = arguments._replace(X=X)
+    cutoff = sentinel_cutoff(arguments, channels)
+    arguments = arguments._replace(controls=arguments.controls._replace(sentinel_cutoff=cutoff))
+    rows, spreads, least_spread = screen_rows(arguments, channels)
+    treated = [pretreat(pretreatment, channels, X) for pretreatment in plan.pretreatments]
+    pilot, data, folds = fit_with_data(plan.settings, arguments._replace(X=treated[0], mask=rows))
+    assert folds is not None
+    fault = jnp.where(pilot.status >= int(Status.NONFINITE_DATA), pilot.status, 0)
+    usable = rows & ~data.sentinels & (fault == 0)
+    values, origins = jax.tree.map(lambda *xs: jnp.stack(xs), *treated)
+    means = scales.mean(values.swapaxes(1, 2), usable[None, None]).swapaxes(1, 2)
+    means = means.at[0, 0].set(data.units.x_centres)  # from which the domain is measured
+    spectra = jnp.where(arguments.mask[None, :, None], saturate(values - means), 0)
+    factors = stretches(channels, spectra, usable, plan.pretreats)
+    samples = Samples(
+        spectra=saturate(spectra * factors[:, None]),
+        stretches=factors,
+        centres=jnp.concatenate([origins, means], axis=1),
+        y=jnp.where(usable, jnp.clip(data.problem.y, -FAR, FAR), 0),
+        usable=usable,
+        folds=folds[:, 0] & usable[None],
+        channels=channels,
+        spikes=jnp.sum(spikes, axis=1, dtype=jnp.int32),
+        spreads=spreads,
+        least_spread=least_spread,
+        first=data,
+        sentinel_cutoff=cutoff,
+        fault=fault,
+        pile=no_pile(data.problem.y),
+    )
+    return samples, pilot, means[0, 0]
+
+
+def no_pile(y: ByRow) -> Pile:
+    unbounded = jnp.array([-jnp.inf, jnp.inf], y.dtype)
+    return Pile(jnp.zeros(y.shape, bool), unbounded, unbounded)

@@ -6,8 +6,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmm._calibration.constants import STACKING
-from jaxmm._calibration.members.ridge import ridge_leverage
-from jaxmm._calibration.samples import FAR, UNFITTED, Members, Samples, Trust, inflations, roster
+from jaxmm._calibration.members import learn_curves, member_names, roster
+from jaxmm._calibration.members.kind import UNFITTED, Members
+from jaxmm._calibration.model import Calibration
+from jaxmm._calibration.samples import FAR, Plan, Samples, Trust
 from jaxmm._calibration.trust import expected_errors, is_wild, relative, remoteness
 from jaxmm._core import scales
 from jaxmm._core.arrays import (
@@ -26,13 +28,12 @@ from jaxmm._core.arrays import (
 from jaxmm._engine.constants import REPORTING
 from jaxmm._engine.doubts import are_dependent, is_weak
 from jaxmm._engine.problem import first_status, flag
-from jaxmm._engine.result import void_if_faulty
 from jaxmm._engine.uncertainty import measure_domain
-from jaxmm._records.ensemble import Ensemble, Plan, member_fits
-from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._records.request import Arguments, Controls, Settings
 from jaxmm._records.status import Doubt, Status
 from jaxmm._results.domain import Domain, RidgeLeverage
+from jaxmm._results.fit import Anchor, Fit, Path
+from jaxmm._results.result import take, void_if_faulty
 
 _STEPS = 500
 _LEAST_RIDGE = 1e-3  # which bounds the condition number, so that the steps suffice
@@ -60,8 +61,16 @@ def find_shares(members: Members, samples: Samples, trust: Trust) -> Float[Array
     return shares / total(shares)
 
 
+def inflations(members: Members) -> Float[Array, "members n"]:
+    """One that has none of its own takes those of the first on its pretreatment that has."""
+    has_own = jnp.any(members.inflation != 0, axis=1)
+    lenders = has_own[None] & (members.choice[None] == members.choice[:, None])
+    borrowed = pick(members.inflation, lax.argmax(lenders, 1, jnp.int32))
+    return jnp.where(has_own[:, None], members.inflation, borrowed)
+
+
 def vouched_for(members: Members, fitted: Array, samples: Samples, trust: Trust) -> Members:
-    """Take out any member whose `fitted` values (members, n) show it to be no kin of its folds."""
+    """Take out any member whose `fitted` values (members, n) are far worse than its folds' own."""
     residuals = samples.y[None] - members.level[:, None] - fitted
     own, held_out = (
         scales.mean(jnp.abs(x), trust.votes[None])[:, 0] for x in (residuals, members.errors)
@@ -90,15 +99,18 @@ def stack_members(
     samples: Samples,
     members: Members,
     trust: Trust,
-) -> Ensemble:
+) -> Calibration:
+    """Share the prediction among the members, flag the rows, and restore the user's units."""
     chosen = members.choice[None] == jnp.arange(len(samples.spectra), dtype=jnp.int32)[:, None]
     products = jnp.einsum("knp,mp->kmn", samples.spectra, members.coef, precision="highest")
     fitted = jnp.sum(jnp.where(chosen[..., None], products, 0), axis=0)
+    if curves := learn_curves(plan, samples, members):
+        fitted += curves.of(jnp, samples.spectra, member_names(plan), members.choice)
     by_fold = find_shares(vouched_for(members, fitted, samples, trust), samples, trust)
     shares, unit = by_fold[0], samples.first.units.y_scale
     # A row is predicted with the shares that the other folds chose, so that they flatter nothing.
     errors = jnp.sum(jnp.where(samples.held_out, dot(by_fold, members.errors), 0), axis=0)
-    inflation = inflations(plan, members)
+    inflation = inflations(members)
     good = _good_rows(errors, dot(shares, inflation), samples, arguments.controls)
     fits = _as_fits(members, fitted, good, arguments, samples)
     residuals = _finite(dot(shares, fits.residuals))
@@ -107,7 +119,7 @@ def stack_members(
     scale = _rms(errors, good, samples)
     # SNV may have tamed a spectrum that is wild in the first pretreatment, where the domain lies.
     ordinary = good & ~is_wild(errors, relative(inflation[0], samples), samples)
-    result = Ensemble(
+    result = Calibration(
         scale=scale * unit,
         residuals=residuals,
         held_out_residuals=held_out,
@@ -131,7 +143,8 @@ def stack_members(
         censored=samples.pile.rows,
         readings=samples.pile.readings,
         pretreatments=plan.pretreatments,
-        estimators=roster(plan).names,
+        estimators=member_names(plan),
+        curves=curves,
         leverage=_leverage(plan, members, errors, samples, trust),
     )
     return void_if_faulty(result, samples.fault)
@@ -149,12 +162,14 @@ def _domain(rows: RowMask, samples: Samples) -> Domain:
 
 def _leverage(
     plan: Plan, members: Members, errors: ByRow, samples: Samples, trust: Trust
-) -> RidgeLeverage:
-    plain = jax.tree.map(lambda x: x[roster(plan).ridges][::2], members)
-    best = lax.argmin(dot(jnp.square(plain.errors), trust.votes), 0, jnp.int32)
+) -> RidgeLeverage | None:
     units = samples.first.units
     fitted = jnp.where(samples.usable, units.y_centre + units.y_scale * (samples.y - errors), 0)
-    return ridge_leverage(samples, trust, best, pick(plain.lam, best), saturate(fitted))
+    offers = (
+        kind.leverage(samples, trust, take(members, places), saturate(fitted))
+        for kind, places in roster(plan)
+    )
+    return next(filter(None, offers), None)
 
 
 def _good_rows(errors: ByRow, inflation: ByRow, samples: Samples, controls: Controls) -> RowMask:
@@ -191,10 +206,10 @@ def _in_units_of_y(errors: Array, residuals: Array, samples: Samples) -> Array:
 
 def _as_fits(
     members: Members, fitted: Array, good: RowMask, arguments: Arguments, samples: Samples
-) -> Estimate:
+) -> Fit:
     units, y, mask = samples.first.units, arguments.y, arguments.mask
 
-    def as_fit(member: Members, coef: Array, fitted: ByRow) -> Estimate:
+    def as_fit(member: Members, coef: Array, fitted: ByRow) -> Fit:
         centre, stretch = (pick(x, member.choice) for x in (samples.centres, samples.stretches))
         coef, scales, centre = (
             samples.channels.restored(jnp, x)
@@ -204,7 +219,7 @@ def _as_fits(
         shift = dot(coef, centre[0]) + dot(coef, centre[1] + centre[2])
         intercept = (y.origin[0] - shift) + (y.origin[1] + level)
         residuals = jnp.where(mask, _finite(y.values - level - fitted), 0)
-        return member_fits(
+        return Fit(
             coef=coef,
             intercept=intercept,
             scale=_rms(member.errors, good, samples) * units.y_scale,
@@ -218,6 +233,11 @@ def _as_fits(
             path=Path(member.lam[None], coef[None], intercept[None], None, None),
             column_scales=scales,
             anchor=Anchor(centre, jnp.append(y.origin, level)),
+            c1=None,
+            standard_errors=None,
+            intercept_error=None,
+            pilot=None,
+            estimator="member",
             doubts=jnp.int32(0),
             held_out_residuals=_in_units_of_y(member.errors, residuals, samples),
         )
@@ -236,7 +256,7 @@ def _importance(members: Members, shares: Array, good: RowMask, samples: Samples
     return divide(importance, total(importance))
 
 
-def _status(fits: Estimate, shares: Array, exact: Flag) -> Integer:
+def _status(fits: Fit, shares: Array, exact: Flag) -> Integer:
     unfinished = Status.NOT_CONVERGED, Status.SEARCH_NOT_CONVERGED
     return first_status(
         (~jnp.all(jnp.isfinite(fits.intercept)), Status.OUT_OF_RANGE),

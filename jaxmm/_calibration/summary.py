@@ -1,17 +1,23 @@
 """A Calibration as text."""
 
 import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmm._host import forks
-from jaxmm._host.messages import printable
-from jaxmm._records.ensemble import Ensemble
 from jaxmm._records.status import Status
-from jaxmm._results import summary as text
-from jaxmm._results.summary import root_mean_square, row_weights
+from jaxmm._results.summary import (
+    column_labels,
+    first_few,
+    rmsecv_line,
+    root_mean_square,
+    row_weights,
+)
 from jaxmm._spectra.channels import Role
 from jaxmm._spectra.pretreatment import usual_window
+
+if TYPE_CHECKING:
+    from jaxmm._calibration.model import Calibration
 
 _MOST_BANDS, _WIDTH = 5, 86
 _TREATMENTS = {
@@ -22,47 +28,31 @@ _TREATMENTS = {
 }
 
 
-def brief(model: Ensemble) -> str:
-    if not text.holds_estimates(model):
-        return f"Calibration(shares={model.shares!r})"
-    model = forks.device_get(model)
-    return printable("\n  ".join(text.headline(model, _outcome(model))))
-
-
-def summary(model: Ensemble) -> str:
-    return text.compose(model, _outcome, lambda model: [*_members(model), "", *_bands(model)])
-
-
-def _outcome(model: Ensemble) -> list[str]:
-    if lines := text.without_a_fit(model, "calibrate", model.importance.shape[-1]):
-        return lines
+def outcome_lines(model: "Calibration") -> list[str]:
     return [
-        text.title(model, "calibrate", len(model.importance)),
-        text.cross_validation(model),
+        rmsecv_line(model),
         f"members: {np.count_nonzero(model.shares)}, flagged rows: {np.sum(model.outliers)}",
         *(textwrap.fill(x, _WIDTH, subsequent_indent="    ") for x in screening(model)),
         f"status: {Status(int(model.status)).name}",
     ]
 
 
-def screening(model: Ensemble) -> list[str]:
+def screening(model: "Calibration") -> list[str]:
     """What was found in the data, and what was done about it."""
     order, roles, first = model.channels[:3]
-    labels = text.column_labels(model.feature_names, len(order))
+    labels = column_labels(model.feature_names, len(order))
     lines = []
     for role, done in _TREATMENTS.items():
         if len(columns := order[roles == role]):
             runs = np.split(columns, 1 + np.flatnonzero(np.abs(np.diff(columns)) != 1))
             names = [labels[x[0]] + f" to {labels[x[-1]]}" * (len(x) > 1) for x in runs]
-            lines.append(f"{done}: {text.first_few(np.array(names), _MOST_BANDS)}")
+            lines.append(f"{done}: {first_few(np.array(names), _MOST_BANDS)}")
     channels = order[roles == Role.CHANNEL]
     if np.any(np.diff(channels) < 0):
         lines.append("the channels were put in the order of their labels")
     if len(starts := np.unique(first[: len(channels)])[1:]):
         names = [labels[j] for j in order[starts]]
-        lines.append(
-            f"no filter crosses the gap before {text.first_few(np.array(names), _MOST_BANDS)}"
-        )
+        lines.append(f"no filter crosses the gap before {first_few(np.array(names), _MOST_BANDS)}")
     if cells := np.sum(model.spikes):
         lines.append(f"spikes repaired: {cells} cell(s) in {np.count_nonzero(model.spikes)} row(s)")
     if rows := np.sum(model.censored):
@@ -73,7 +63,7 @@ def screening(model: Ensemble) -> list[str]:
     return lines
 
 
-def _members(model: Ensemble) -> list[str]:
+def member_lines(model: "Calibration") -> list[str]:
     lines = ["share  model       RMSECV  (unflagged)  pretreatment"]
     for m in np.argsort(-model.shares, kind="stable")[: np.count_nonzero(model.shares)]:
         overall = root_mean_square(np.asarray(model.fits.held_out_residuals)[m], row_weights(model))
@@ -85,7 +75,7 @@ def _members(model: Ensemble) -> list[str]:
     return lines
 
 
-def _bands(model: Ensemble) -> list[str]:
+def band_lines(model: "Calibration") -> list[str]:
     kind = "Bands" if model.least_spread > 0 else "Columns"
     lines = [f"{part:5.0%}  {name}" for name, part in main_bands(model)]
     if not lines:
@@ -93,11 +83,11 @@ def _bands(model: Ensemble) -> list[str]:
     return [f"{kind} that matter most, and their importance:", *lines]
 
 
-def main_bands(model: Ensemble) -> list[tuple[str, float]]:
+def main_bands(model: "Calibration") -> list[tuple[str, float]]:
     """The name and the importance of each."""
     order = model.channels.order
     importance = np.asarray(model.importance, np.float64)[order]
-    labels = np.array(text.column_labels(model.feature_names, len(order)), object)[order]
+    labels = np.array(column_labels(model.feature_names, len(order)), object)[order]
     count = np.sum(model.channels.roles == Role.CHANNEL)
     is_spectrum = bool(model.least_spread > 0)
     found = find_bands(importance[:count], usual_window(count) if is_spectrum else 1)

@@ -21,7 +21,7 @@ from jaxmm._cells.gaussian import (
     surprises,
 )
 from jaxmm._core.arrays import divide, dot, dot_transposed, total
-from jaxmm._core.quantiles import count, median
+from jaxmm._core.scales import count, median
 
 RANK = 16  # the most that are looked for
 _ROWS_A_FACTOR, _COLUMNS_A_FACTOR = 4, 2

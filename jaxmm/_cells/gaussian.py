@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxmm._core.arrays import divide, dot, dot_transposed, total
+from jaxmm._core.arrays import ByColumn, divide, dot, dot_transposed, total
 
 # A smaller share of a length or a variance is rounding error.
 RESOLVED = 1e-6
@@ -69,10 +70,10 @@ def shifted(x: Array, places: int) -> Array:
 
 
 class Gaussian(NamedTuple):
-    taps: Array  # (lags, p): the weight of the cells 1, 2, ... columns before
-    means: Array  # (p,), of the innovations, which are what those leave
-    gains: Array  # (p,): 1 over the noise; 0 for a column without a say
-    basis: Array  # (rank, p): the factors in units of the noise, orthogonal and shrunk
+    taps: Float[Array, "lags p"]  # the weight of the cells 1, 2, ... columns before
+    means: ByColumn  # of the innovations, which are what those leave
+    gains: ByColumn  # 1 over the noise; 0 for a column without a say
+    basis: Float[Array, "rank p"]  # the factors in units of the noise, orthogonal and shrunk
 
 
 def make_gaussian(taps: Array, means: Array, gains: Array, loadings: Array) -> Gaussian:

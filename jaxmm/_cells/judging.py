@@ -9,7 +9,7 @@ from jax import Array
 from jaxmm._cells.gaussian import Gaussian, fill, shifted, surprises
 from jaxmm._core import scales
 from jaxmm._core.arrays import divide, indicator
-from jaxmm._core.quantiles import count, low_median, median, reaching
+from jaxmm._core.scales import count, low_median, median, reaching
 
 NORMAL_MEDIAN = 0.6745  # of |x|
 # A column's deviating cells are a real feature if they are so many that, had they fallen at

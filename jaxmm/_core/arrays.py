@@ -4,12 +4,12 @@ There are n rows, and k columns, of which the first is the intercept's. A lane i
 fold, a λ and a start. Fold 0 holds out nothing.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped
 
@@ -139,31 +139,11 @@ def saturate(x: Array) -> Array:
     return jnp.clip(x, -largest, largest)
 
 
-def in_turn_on_cpu(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """`solve`, which `vmap` runs in lockstep on an accelerator, but in turn on a CPU.
-
-    In lockstep every data set takes as many steps as the slowest, on arrays that have left the
-    cache. A GPU repays that with its width. A CPU does not, even in groups of four.
-    """
-    batchable = jax.custom_batching.custom_vmap(solve)
-
-    @batchable.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(arguments)
-        varies = jax.tree.leaves(batched)
-
-        def one(varying: list[Any]) -> Any:
-            rest = iter(varying)
-            merged = [next(rest) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
-            return solve(*jax.tree.unflatten(tree, merged))
-
-        varying = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
-        result = over_batch(one, varying)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return batchable
-
-
-def over_batch(one: Callable[[Any], Any], batch: Any) -> Any:
-    """`one` for each entry. A CPU must not batch LAPACK: before jaxlib 0.12 that can deadlock."""
-    return lax.platform_dependent(batch, cpu=functools.partial(lax.map, one), default=jax.vmap(one))
+def less(xp: Any, rows: Any, terms: Any) -> Any:
+    """`rows` less a point that is given as the sum of three `terms`, (..., 3, p)."""
+    if xp is np:
+        return rows - terms.sum(axis=-2, keepdims=True)
+    # The barrier keeps XLA from adding up the terms first, which would lose the small ones.
+    for term in range(3):
+        rows = lax.optimization_barrier(rows - terms[..., term, None, :])
+    return rows

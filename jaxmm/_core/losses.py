@@ -24,8 +24,8 @@ from jaxmm._core.arrays import (
     totals,
     weigh,
 )
-from jaxmm._core.quantiles import count, reaching
 from jaxmm._core.rho import Family
+from jaxmm._core.scales import count, reaching
 
 EFFICIENCY = 0.9  # of a penalised MM-estimator, by default
 

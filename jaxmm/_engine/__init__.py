@@ -1,1 +1,1 @@
-"""From arrays to an estimate, in pure functions. `driver` calls the stages, one folder each."""
+"""From arrays to a `Fit`, in pure functions. `driver` calls the stages."""

@@ -19,8 +19,8 @@ from jaxmm._core.arrays import (
     indicator,
     totals,
 )
-from jaxmm._core.quantiles import count, low_median
 from jaxmm._core.rows import leading
+from jaxmm._core.scales import count, low_median
 from jaxmm._engine.constants import SHARED
 
 _LEAST_COUNT = 1e-4  # undoing a smaller factor would cost a row's fitted value its digits

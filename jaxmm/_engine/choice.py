@@ -15,11 +15,11 @@ from jaxmm._core.arrays import (
     Scalar,
     dot,
     indicator,
-    over_batch,
     pick,
     total,
     weigh,
 )
+from jaxmm._core.batching import over_batch
 from jaxmm._core.losses import EFFICIENCY
 from jaxmm._core.penalties import may_exceed_rows
 from jaxmm._core.rho import BISQUARE
@@ -128,7 +128,10 @@ def at_given_lams(
     settings: Settings,
     controls: Controls,
 ) -> Sweep:
-    """`others` are further starts for all the rows, at a single λ."""
+    """The solutions at the user's `lam`, from those of the automatic search, which is `found`.
+
+    `others` are further starts for all the rows, at a single λ.
+    """
     lams = lam.reshape(-1)
     if init is None:
         starts, nearest = found.lanes, _nearest_lanes(task, found, lams)

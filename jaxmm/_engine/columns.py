@@ -21,8 +21,7 @@ from jaxmm._core.arrays import (
     indicator,
     totals,
 )
-from jaxmm._core.quantiles import counts, median
-from jaxmm._core.scales import NORMAL_QUARTILE
+from jaxmm._core.scales import NORMAL_QUARTILE, count_each, median
 from jaxmm._engine.constants import READING
 
 # Data may have been float32 before it came here, whatever it is now.
@@ -116,13 +115,16 @@ def is_rounding_error(deviations: Cells, levels: ByColumn, rows: RowMask) -> Boo
     )
     coarse = rows[:, None] & (lax.bitcast_convert_type(deviations, unsigned) & last_bits == 0)
     # A column that merely has few digits spreads farther than this.
-    n_pinned, n = counts(coarse & (deviations <= limit / 4), rows[:, None], axis=0)
+    n_pinned, n = count_each(coarse & (deviations <= limit / 4), rows[:, None], axis=0)
     pinned = 2 * n_pinned >= n
     return pinned & coarse & (deviations <= limit)
 
 
 def has_spikes(cells: Cells, rows: RowMask, regular: Bool[Array, "p"]) -> Flag:
-    """`cells` are standardised. Only the `regular` columns count: a dummy is no spike."""
+    """Whether many rows hold a lone bad cell, which a fit can avoid only by dropping rows.
+
+    `cells` are standardised. Only the `regular` columns count: a dummy is no spike.
+    """
     inner, outer = READING.spike_band
     z = jnp.where(rows[:, None] & regular[None], jnp.clip(cells, -1e6, 1e6), 0)
     # A cell that its neighbours follow is part of a band, or of a row that is unusual throughout.

@@ -229,7 +229,7 @@ class Tuning:
 
     # A guided fit leaves its guide slowly, and stopped early would pass for it out of fold.
     guided_tolerance: float = 0.25
-    # With a dense penalty it may give up this share of the rows, beyond those that are rejected.
+    # With a convex penalty it may give up this share of the rows, beyond those that are rejected.
     guided_spare: float = 0.1
 
 

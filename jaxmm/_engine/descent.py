@@ -26,6 +26,7 @@ from jaxmm._core.arrays import (
     indicator,
     total,
 )
+from jaxmm._core.batching import while_unfinished
 from jaxmm._core.penalties import may_exceed_rows
 from jaxmm._core.support import Support
 from jaxmm._engine import admm
@@ -100,7 +101,8 @@ def descend(
     iterate = admm.init(start) if isinstance(start, Lanes) else start
     scales, unweighted = jnp.broadcast_to(scale, lams.shape), jnp.zeros_like(iterate.row_duals)
     first = _State(iterate, jnp.ones_like(lams), unweighted, scales, jnp.int32(0), problem.idle)
-    last = lax.while_loop(unfinished, reweight, first)
+    size = steps * (iterate.coef_duals.size + iterate.row_duals.size)
+    last = while_unfinished(unfinished, reweight, first, size)
     return Descent(last.iterate.lanes, last.turn * steps, last.converged)
 
 

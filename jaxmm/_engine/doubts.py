@@ -20,9 +20,9 @@ from jaxmm._core.arrays import (
     totals,
     weigh,
 )
-from jaxmm._core.quantiles import count
 from jaxmm._core.rho import HALF
 from jaxmm._core.rows import packed, positions
+from jaxmm._core.scales import count
 from jaxmm._engine.basis import Basis
 from jaxmm._engine.constants import REPORTING, SELECTION, SHARED
 from jaxmm._engine.problem import Problem, Task, flag
@@ -31,7 +31,10 @@ from jaxmm._records.status import Doubt
 
 
 def doubts_of_search(task: Task, found: Sweep, proven: Scalar) -> Integer:
-    """`proven` is a scale that a sparse start has kept on held-out rows."""
+    """Whether a sparse start predicted far better than the fit, or a constant nearly as well.
+
+    `proven` is a scale that a sparse start has kept on held-out rows.
+    """
     scale, null = found.least_scale, found.validation.scale[0]
     # A ridge is not meant to be sparse, nor a fit that takes in a minority to be the tightest.
     beaten = (scale > SELECTION.beaten * proven) & task.penalty.selects
@@ -41,7 +44,10 @@ def doubts_of_search(task: Task, found: Sweep, proven: Scalar) -> Integer:
 
 
 def is_weak(scale: Scalar, null: Scalar, n_rows: Scalar) -> Flag:
-    """Against the scale of a constant. A scale has a relative error near 1/√n, and is given one."""
+    """Whether a fit's `scale` is hardly below `null`, that of a constant.
+
+    A scale has a relative error near 1/√n, and the fit gets the benefit of that much.
+    """
     return scale * (1 - 1 / jnp.sqrt(jnp.maximum(n_rows, 1))) > SELECTION.weak * null
 
 
@@ -81,7 +87,9 @@ def _is_uneven(t: ByRow, fitted: ByRow, rows: Counts) -> Flag:
 def are_dependent(
     problem: Problem, basis: Basis, held_out: ByRow, good: RowMask, leaders: Leaders
 ) -> Flag:
-    """`held_out` is in scales. Of a run of copies, which have one of the `leaders`, one row counts.
+    """Whether rows resemble their neighbours, so that random folds flatter a fit.
+
+    `held_out` is in scales. Of a run of copies, which have one of the `leaders`, one row counts.
 
     A drift shows in the serial correlation of the errors. But if many components of X drift too,
     the fit absorbs it with their help, and then only they show it.

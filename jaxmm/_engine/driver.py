@@ -1,13 +1,13 @@
 """The whole of a fit, as one pure function of arrays. docs/method.md explains each stage.
 
-standardize   the arguments          ->  a problem, its basis and its folds
-starts        the problem            ->  candidates for each fold, and a first scale
-tune          a task, its starts     ->  a path over λ, by way of `solve`
-select        the path               ->  one lane
-polish        that lane              ->  a minimum, and its status
-report        the minimum            ->  an estimate in the user's units
+    standardize   the arguments        ->  a problem, its basis and its folds
+    starts        the problem          ->  candidates for each fold
+    rounds        a task, its starts   ->  a sweep over λ, by way of `passes`, `sweep` and `descent`
+    choice        the sweep            ->  one lane
+    polish        that lane            ->  a minimum, and its status
+    result        the minimum          ->  a `Fit` in the user's units
 
-`estimators` puts the middle three together for each kind of model.
+`penalized`, `two_steps` and `unpenalized` put the middle three together for each kind of model.
 """
 
 from collections.abc import Callable
@@ -15,29 +15,31 @@ from typing import Any
 
 from jax import lax
 
-from jaxmm._core.arrays import FoldRows, in_turn_on_cpu
+from jaxmm._core.arrays import FoldRows
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.derivatives import refuse_derivative
 from jaxmm._engine import penalized, unpenalized
 from jaxmm._engine.faults import defuse, find_fault, with_sentinels
 from jaxmm._engine.folds import fold_rows
 from jaxmm._engine.penalized import fit_s_ridge, set_up, start
 from jaxmm._engine.problem import Minimum
-from jaxmm._engine.result import as_fit, void_if_faulty
+from jaxmm._engine.result import as_fit
 from jaxmm._engine.standardize import Standardized, standardize, widened
 from jaxmm._engine.starts import Starts
 from jaxmm._engine.two_steps import fit_adaptive, fit_trimmed
-from jaxmm._records.estimate import Estimate
 from jaxmm._records.request import Arguments, Settings
+from jaxmm._results.fit import Fit
+from jaxmm._results.result import void_if_faulty
 
 
-def estimate(settings: Settings, arguments: Arguments) -> Estimate:
-    return work(settings, arguments)[0]
+def fit_model(settings: Settings, arguments: Arguments) -> Fit:
+    return fit_with_data(settings, arguments)[0]
 
 
-def work(
+def fit_with_data(
     settings: Settings, arguments: Arguments
-) -> tuple[Estimate, Standardized, FoldRows | None]:
-    """The estimate, with the data and the folds that it came from."""
+) -> tuple[Fit, Standardized, FoldRows | None]:
+    """The fit, with the data and the folds that it came from."""
     arguments = _refuse_what_has_no_derivative(settings, arguments)
     fault = find_fault(settings, arguments)
     arguments = defuse(arguments, fault)
@@ -55,7 +57,7 @@ def work(
 
 
 def _search(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Nothing that iterates is differentiated: `report` gives the minimum its derivative."""
+    """Nothing that iterates is differentiated: `as_fit` gives the minimum its derivative."""
     return in_turn_on_cpu(function)(*lax.stop_gradient(arguments))
 
 
@@ -85,7 +87,7 @@ def _refuse_what_has_no_derivative(settings: Settings, arguments: Arguments) -> 
     if model.q is not None and (arguments.lam is None or arguments.lam.ndim):
         return refuse_derivative(
             arguments,
-            f"{model.name} has no derivative when it chooses lambda by cross-validation."
+            "A fit has no derivative when it chooses lambda by cross-validation."
             " Pass one number as `lam`, such as the `lam` of an earlier fit.",
         )
     if model.is_s_ridge:

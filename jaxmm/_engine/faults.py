@@ -1,23 +1,17 @@
 """The checks on values that a traced call cannot raise on."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmm._core.arrays import Flag, Integer
 from jaxmm._core.rows import group_sizes, leaders_by_value, leading
 from jaxmm._engine.problem import first_status
-from jaxmm._records.request import LEAST_TRAINING_ROWS, Arguments, Settings
+from jaxmm._records.request import LEAST_TRAINING_ROWS, Arguments, Settings, may_leave_too_few
 from jaxmm._records.status import Status
 
 
-def may_leave_too_few(n_groups: Any, smallest: Any, n_folds: int) -> Any:
-    """Whether some assignment of the groups to the folds does, so that the key has no say in it."""
-    return (n_groups - (n_groups + n_folds - 1) // n_folds) * smallest < LEAST_TRAINING_ROWS
-
-
 def find_fault(settings: Settings, arguments: Arguments) -> Integer:
+    """The `Status` of arguments that cannot be fitted, or 0."""
     X, y, mask = arguments.X.values, arguments.y.values, arguments.mask
     finite = jnp.all(jnp.isfinite(X), axis=1) & jnp.isfinite(y)
     valid = [jnp.isfinite(x) & (x > 0) for x in (arguments.scale, arguments.c1) if x is not None]
@@ -30,8 +24,8 @@ def find_fault(settings: Settings, arguments: Arguments) -> Integer:
     valid += [~mask | (jnp.isfinite(x) & (x > 0)) for x in by_row if x is not None]
 
     n, n_folds = jnp.sum(mask, dtype=jnp.int32), settings.n_folds
-    if arguments.labels is not None:
-        labels, kept = jnp.atleast_2d(arguments.labels), mask[None]  # one split a repeat
+    if arguments.folds is not None:
+        labels, kept = jnp.atleast_2d(arguments.folds), mask[None]  # one split a repeat
         valid.append(~kept | ((labels >= 0) & (labels < n_folds)))
         members = (labels[None] == jnp.arange(n_folds, dtype=jnp.int32)[:, None, None]) & kept[None]
         too_few = n - jnp.max(jnp.sum(members, axis=-1, dtype=jnp.int32)) < LEAST_TRAINING_ROWS

@@ -27,8 +27,8 @@ from jaxmm._core.arrays import (
     pick,
     total,
 )
-from jaxmm._core.quantiles import counts, low_median
 from jaxmm._core.rows import even_sample, group_sizes, leaders_by_value, leading, packed, positions
+from jaxmm._core.scales import count_each, low_median
 from jaxmm._engine.constants import READING
 from jaxmm._records.request import Arguments, Settings, key_or_default
 
@@ -45,7 +45,7 @@ def find_copies(cells: Cells, response: ByRow, alike: Leaders, rows: RowMask) ->
     """`cells` and `response` are standardised, and rows that are `alike` have one y."""
     near = _neighbours(jnp.where(_are_factors(cells, rows), 0, cells), response, rows)
     near = leaders_by_value(near, rows)
-    own, (n, n_groups) = positions(rows), counts(rows, leading(near, rows))
+    own, (n, n_groups) = positions(rows), count_each(rows, leading(near, rows))
     near, n_groups = either(n_groups >= READING.most_levels, (near, n_groups), (own, n))
     sizes = group_sizes(near, rows).astype(cells.dtype)
     crowded = sizes > READING.crowd * scales.mean(sizes, leading(near, rows))
@@ -58,7 +58,7 @@ def _are_factors(cells: Cells, rows: RowMask) -> Bool[Array, "1 p"]:
     """The columns that are mostly at their ends. A design repeats its levels by right."""
     rows = rows[:, None]
     low, high = (x[None] for x in extremes(cells, cells, rows, rows, axis=0))
-    at_ends, n = counts(rows & ((cells == low) | (cells == high)), rows, axis=0)
+    at_ends, n = count_each(rows & ((cells == low) | (cells == high)), rows, axis=0)
     return 2 * at_ends >= n
 
 
@@ -99,8 +99,8 @@ def fold_rows(settings: Settings, arguments: Arguments, copies: Leaders) -> Fold
     rows, n_folds = arguments.mask, settings.n_folds
     if n_folds == 0:
         return rows[None, None]
-    if arguments.labels is not None:
-        return training_rows(jnp.atleast_2d(arguments.labels), rows, n_folds)
+    if arguments.folds is not None:
+        return training_rows(jnp.atleast_2d(arguments.folds), rows, n_folds)
     leaders = copies if arguments.groups is None else leaders_by_value(arguments.groups, rows)
     labels = random_labels(key_or_default(arguments.key), rows, leaders, n_folds, settings.repeats)
     return training_rows(labels, rows, n_folds)

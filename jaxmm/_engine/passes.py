@@ -32,8 +32,8 @@ from jaxmm._core.arrays import (
 )
 from jaxmm._core.losses import Expansion
 from jaxmm._core.penalties import costs, typical_cost
-from jaxmm._core.quantiles import count
 from jaxmm._core.rows import positions
+from jaxmm._core.scales import count
 from jaxmm._engine import ranking
 from jaxmm._engine.constants import TUNING
 from jaxmm._engine.problem import Lanes, Task, for_all_folds
@@ -174,6 +174,7 @@ class _State(NamedTuple):
 
 
 def run_passes(search: Search, settings: Settings) -> Sweep:
+    """The last sweep of a search, which goes through the phases in the diagram above."""
     controls = search.controls
     lane = lax.broadcasted_iota(jnp.int32, search.starts.coefs.shape[:2], 1)
 
@@ -230,7 +231,11 @@ def run_passes(search: Search, settings: Settings) -> Sweep:
 
 
 def _may_drop_rows(search: Search, phase: Integer) -> Flag:
-    """A loss with a scale of its own would lower it without them, and give up good rows too."""
+    """Whether a trial may follow this pass.
+
+    Only an MM loss may leave rows out. One that finds its own scale would lower that without them,
+    and so give up good rows too.
+    """
     robust = search.rescales & ~jnp.any(search.task.minority)
     return robust & search.task.loss.fixed_scale & (phase == int(Phase.SWEEP))
 
@@ -257,7 +262,10 @@ def _first_pass(search: Search, starts: Sweep) -> _Pass:
 
 
 def _best_lane(validation: Validation) -> Integer:
-    """Fits that interpolate count only if they are clearly better, and then the first of them."""
+    """The λ that predicts best, among those whose fits do not interpolate.
+
+    If only interpolating fits are within a standard error of the best, it is the largest of those.
+    """
     good = validation.loss <= jnp.min(validation.loss + validation.standard_error)
     return jnp.where(
         jnp.any(good & ~validation.saturated),
@@ -282,7 +290,7 @@ def _next_pass(
     misled: Flag,
     settings: Settings,
 ) -> tuple[_Pass, Flag]:
-    """Also says whether the limit on the passes has ended the search."""
+    """The phase, scale and grid of the next pass, and whether `max_passes` has ended the search."""
     task, validation, phase = search.task, result.validation, state.next.phase
     found = jnp.maximum(pick(validation.scale, best), task.problem.floor)
     too_soon = validation.ends_too_soon & (settings.grid == "geometric")

@@ -77,7 +77,7 @@ def set_up(
 
 
 def fit_penalized(setup: Setup) -> tuple[Minimum, Flag | bool]:
-    """Also says whether it was guided, and so reports the scale of held-out rows."""
+    """Tune, choose λ and polish. The flag says that the fit was guided, as `rounds` explains."""
     settings, task = setup.settings, setup.task
     if settings.n_folds == 0:
         return _from_given_start(setup), False
@@ -173,7 +173,7 @@ def conclude(setup: Setup, task: Task, outcome: Outcome) -> tuple[Minimum, Lanes
 
 
 def _is_guided(setup: Setup) -> Flag | None:
-    """None if no data would make it so."""
+    """Whether an MM loss must be tuned first. It is None where the data have no say in that."""
     task, is_tuned = setup.task, setup.init is None and (setup.lam is None or setup.lam.ndim > 0)
     if task.loss.fixed_scale or not is_tuned:
         return None
@@ -196,7 +196,10 @@ def _from_given_start(setup: Setup) -> Minimum:
 
 
 def fit_s_ridge(setup: Setup) -> tuple[Minimum, Lanes]:
-    """Also gives each fold's solution at the chosen λ."""
+    """Maronna's S-Ridge, and each fold's solution at the chosen λ.
+
+    Its grid, its breakdown point and its scale all follow its degrees of freedom.
+    """
     settings, controls, task, lam = setup.settings, setup.controls, setup.task, setup.lam
     problem, loss = task.problem, task.loss
     assert isinstance(loss, SLoss)
@@ -238,7 +241,7 @@ def fit_s_ridge(setup: Setup) -> tuple[Minimum, Lanes]:
 def initial_s_ridge(setup: Setup) -> tuple[Minimum, Lanes]:
     """The paper's start and scale for an MM-estimator."""
     settings, arguments, data = setup[:3]
-    model = Model("s_ridge", "s", q=2.0)
+    model = Model("s", q=2.0)
     settings = dataclasses.replace(settings, model=model, rule="min", lowest=False)
     arguments = arguments._replace(lam=None, penalty_weights=None)
     data = data._replace(

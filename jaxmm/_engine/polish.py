@@ -1,6 +1,7 @@
 """From a lane to an exact minimum, and its status. These steps end every estimator.
 
-The search only says that its scale has vanished. All else is decided here.
+A fit is *exact* if half the rows or more lie on it, so that its scale is 0. The search only says
+that its scale has vanished, and all else about that is decided here.
 """
 
 import dataclasses

@@ -154,7 +154,7 @@ def for_all_folds(penalty: Penalty) -> Penalty:
 
 
 def mean_over_folds(x: Float[Array, "folds ..."], rows: Bool[Array, "folds _ n"]) -> Scalar:
-    """Labels that no row bears give folds that do not count."""
+    """The mean of `x`, without the folds that hold out no row because no row has their label."""
     first = jnp.arange(len(rows), dtype=jnp.int32) == 0
     counts = first | jnp.any(rows != rows[:1], axis=(1, 2))
     shares = indicator(counts, x) / jnp.sum(indicator(counts, x))

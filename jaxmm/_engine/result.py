@@ -1,24 +1,12 @@
 """From a standardised solution to an estimate in the user's units."""
 
 import dataclasses
-from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmm._core.arrays import (
-    ByRow,
-    Integer,
-    RowMask,
-    Scalar,
-    branch,
-    divide,
-    dot,
-    in_turn_on_cpu,
-    indicator,
-    saturate,
-)
+from jaxmm._core.arrays import ByRow, Integer, RowMask, Scalar, divide, dot, indicator, saturate
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.derivatives import without_derivative
 from jaxmm._core.losses import MLoss
 from jaxmm._engine.doubts import are_dependent, doubts_of_residuals
@@ -28,12 +16,9 @@ from jaxmm._engine.problem import Minimum, flag
 from jaxmm._engine.standardize import Standardized
 from jaxmm._engine.two_steps import reweighted_objective
 from jaxmm._engine.uncertainty import column_leverage, measure_domain, minimizer, standard_errors
-from jaxmm._records.ensemble import Ensemble
-from jaxmm._records.estimate import Anchor, Estimate, Path
 from jaxmm._records.request import Arguments, Model, Settings
 from jaxmm._records.status import Doubt, Status
-
-_Fit = TypeVar("_Fit", bound=Estimate | Ensemble)
+from jaxmm._results.fit import Anchor, Fit, Path
 
 
 def as_fit(
@@ -42,7 +27,7 @@ def as_fit(
     data: Standardized,
     pilot: Minimum | None,
     minimum: Minimum,
-) -> Estimate:
+) -> Fit:
     model = settings.model
     objective, lam_unit = _objective(model, settings, arguments, data, minimum, pilot)
     if model.reweight and pilot is not None:
@@ -56,7 +41,8 @@ def as_fit(
     first = _in_user_units(model.pilot, settings, given, data, objective, lam_unit, pilot)
     if model.adaptive:
         first = without_derivative(first, (_sources(arguments), arguments.scale))
-    return dataclasses.replace(fit, domain=domain, pilot=dataclasses.replace(first, domain=domain))
+    first = dataclasses.replace(first, domain=domain, estimator=model.pilot_name)
+    return dataclasses.replace(fit, domain=domain, pilot=first)
 
 
 def _objective(
@@ -88,7 +74,8 @@ def _in_user_units(
     objective: Objective,
     lam_unit: Scalar,
     minimum: Minimum,
-) -> Estimate:
+) -> Fit:
+    """The `Fit` of one `minimum`, which gets its derivative here."""
     problem, units, exact = data.problem, data.units, minimum.exact
     X, y, mask = arguments.X, arguments.y, arguments.mask
     coefs = minimizer(exact_objective(objective, minimum.coefs, exact), minimum.coefs)
@@ -152,7 +139,7 @@ def _in_user_units(
             coefs,
         )
     representable = jnp.all(jnp.isfinite(coef)) & jnp.isfinite(path.intercepts[0] + lam + scale)
-    return Estimate(
+    return Fit(
         coef=coef,
         intercept=intercepts(level, coef),
         scale=scale,
@@ -172,7 +159,7 @@ def _in_user_units(
         anchor=Anchor(
             jnp.concatenate([X.origin, units.x_centres[None]]), jnp.append(y.origin, level)
         ),
-        estimator=model.name,
+        estimator="",  # the host names it, so that estimators of one model share a program
         doubts=doubts,
         held_out_residuals=held_out,
         sample_weight=_in_rows(arguments.sample_weight, mask),
@@ -204,18 +191,3 @@ def _sources(arguments: Arguments) -> tuple[Array | None, ...]:
 
 def _in_rows(x: Array | None, mask: Array) -> Array | None:
     return None if x is None else jnp.where(mask, x, 0)
-
-
-def void_if_faulty(fit: _Fit, fault: Array) -> _Fit:
-    """NaN in place of every estimate, so that a fault cannot pass for a fit."""
-    status = jnp.where(fault == 0, fit.status, fault)
-    faulty = status >= int(Status.NONFINITE_DATA)
-    changes: dict[str, Any] = {"status": status, "outliers": fit.outliers & ~faulty}
-    changes["doubts"] = None if fit.doubts is None else jnp.where(faulty, 0, fit.doubts)
-    if isinstance(fit, Estimate) and fit.pilot is not None:
-        changes["pilot"] = void_if_faulty(fit.pilot, jnp.where(faulty, status, 0))
-
-    def void(x: Array) -> Array:
-        return jnp.full_like(x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    return dataclasses.replace(branch(faulty, jax.tree.map(void, fit), fit), **changes)

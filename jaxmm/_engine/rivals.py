@@ -39,7 +39,7 @@ from jaxmm._core.arrays import (
     totals,
     weigh,
 )
-from jaxmm._core.quantiles import low_median
+from jaxmm._core.scales import low_median
 from jaxmm._engine.constants import SHARED, TUNING
 from jaxmm._engine.problem import Lanes, Problem, Task
 from jaxmm._engine.sweep import Sweep, held_out

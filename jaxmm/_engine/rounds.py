@@ -1,10 +1,19 @@
-"""The rounds of a search: the robust fit, and then any rival. They share one traced loop.
+"""The searches that one fit may need, each of which is a run of `passes`.
 
-A concave penalty never lets a zero coefficient back in, so the Lasso goes first.
+`tune` searches for the robust fit. If the rows which that rejects may be valid, it searches again,
+for a *rival* that keeps them, and returns the better of the two.
 
-With columns enough, the lowest minima of an S- or trimmed loss pass through a part of the rows and
-predict badly. A tuned fit is then *guided*: an MM loss goes first, and it takes the next minimum.
-So it is when there is a crowd, which these losses must count although the search may not.
+`tune_twice` first tunes an easier objective, whose solutions then start the search for the real
+one. The adaptive fits do so, and `tune_guided` does in two cases:
+
+- A concave penalty never lets a zero coefficient back in, so the Lasso goes first.
+- An S- or trimmed loss ignores a fixed share of the rows. Given columns enough, its lowest minima
+  pass exactly through the rest, and predict badly. They can also be captured by a crowd of copies
+  of one row. Such a fit is *guided*: an MM loss goes first, and the real loss only descends from
+  the best MM fit to the nearest minimum.
+
+Every call of a function is traced and compiled anew. So where a second search follows a first, both
+are turns of one loop, and flags tell the body which turn it is in.
 """
 
 import dataclasses
@@ -31,8 +40,8 @@ T = TypeVar("T")
 
 class Outcome(NamedTuple):
     sweep: Sweep
-    minority: RowMask  # the rows that it was chosen to explain
-    contested: Flag  # a rival was passed over
+    minority: RowMask  # if the rival won, the rows that it keeps and the robust fit rejected
+    contested: Flag  # a plausible rival lost, which the user should know
 
 
 class _State(NamedTuple):
@@ -41,16 +50,17 @@ class _State(NamedTuple):
     minority: RowMask  # what the next round is to explain
     scale: Scalar  # and its first guess of the scale
     n_rounds: Integer
-    coarse: Flag  # the robust fit is exact only because of how y was recorded
+    coarse: Flag  # the robust fit is exact only because y is rounded or piled up at a limit
     done: Flag
 
 
 def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival: Flag) -> Outcome:
-    """Find the robust fit. If the rows that it rejects may be valid, find one that keeps them.
+    """Find the robust fit in one round, and any rival in a second.
 
-    They may be if the `inclusive` start, a single lane, explains them, or if many are near misses.
-    The second round then begins at that start, with those rows as its minority. Each round ends by
-    judging the robust fit against another: first against the start, and then against the rival.
+    `inclusive` is a start that rejects no row, as a single lane. The first round compares the
+    robust fit with it. If it explains rows that the robust fit rejects, or if many of those only
+    just miss, the second round sets out from it, with those rows as its `minority`. That round
+    compares the robust fit with the rival that it has found.
     """
     task, no = search.task, jnp.array(False)
     if inclusive is None:
@@ -67,12 +77,14 @@ def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival:
         best = found.validation.leader
         scale = jnp.maximum(jnp.where(first, found.least_scale, earlier.least_scale), problem.floor)
         both = jax.tree.map(lambda *x: jnp.hstack(x), found.lanes.take(best[None]), inclusive)
+        # Row 0 is this round's best fit, and row 1 the inclusive start.
         fitted, predicted = rivals.errors_of(task, both, found.scale, settings)
         errors = branch(first, rivals.Errors(fitted[0], predicted[0]), state.errors)
         other = either(first, (predicted[1], 0 * scale), (predicted[0], found.least_scale))
         verdict = rivals.judge(problem, errors, scale, *other, fewest=2)
 
         loss = found.validation.loss
+        # Lane 0 is the null fit.
         predicts = pick(loss, best) < TUNING.better_than_null * loss[0]
         wins = verdict.wins(controls) | (state.coarse & (predicts | controls.most_rows))
         taken = ~first & wins
@@ -80,6 +92,7 @@ def tune(search: Search, settings: Settings, inclusive: Lanes | None, may_rival:
         sweep, minority = branch(first | taken, (found, own.minority), state.outcome[:2])
         sweep = sweep._replace(n_steps=earlier.n_steps + found.n_steps)
 
+        # The rest prepares the second round, and is idle after it.
         missed = rivals.misses(problem, errors.fitted, scale, ~predicts, controls)
         is_coarse = missed.are_noise & task.loss.fixed_scale
         return _State(
@@ -106,12 +119,16 @@ def tune_twice(
     *,
     alike: bool = True,
 ) -> tuple[Outcome, T, Flag]:
-    """Tune an easier objective, and then the search that `follow` makes of it, without a rival.
+    """Tune `search`, and then the second search that `follow` makes of the outcome.
 
-    The outcome has the second sweep. If that search is idle, it has the first sweep's scores and
-    the second's starts. It comes with whatever else `follow` found, and with whether the first
-    search converged. The two share one trace if they are `alike` as pytrees. Then `follow` is also
-    run on the second outcome, with a flag that says that its result is not wanted.
+    Args:
+        follow: gives that search, and anything else that the caller wants from the first outcome.
+            In the loop it also runs on the second outcome, with its flag False, and may skip work.
+        alike: whether the two searches are the same kind of pytree, and so can share a loop.
+
+    Returns:
+        The first outcome with the second search's sweep, what else `follow` gave, and whether the
+        first search converged. If the second is idle, the sweep has the first one's scores.
     """
 
     if not alike:
@@ -143,10 +160,13 @@ def tune_guided(
     guided: Flag | None,
     lasso: Penalty,
 ) -> tuple[Task, Outcome]:
-    """The outcome for the search's own objective, and the task that it is of.
+    """Tune an easier objective and then the real one. Gives the real task and its outcome.
 
-    `whole` is the search's task with all the rows, and `guided` is None if no data would make it
-    so. The `lasso` stands in for a concave penalty.
+    Args:
+        search: on the rows that have a vote, which leaves out a crowd of copies.
+        whole: its task on all the rows, which a guided loss must count in the end.
+        guided: whether an MM loss goes first; None if the loss is one itself.
+        lasso: what stands in for a concave penalty.
     """
     own, no = search.task if guided is None else whole, jnp.array(False)
     c1 = jnp.full_like(search.scale, settings.family.for_efficiency(EFFICIENCY))
@@ -162,12 +182,14 @@ def tune_guided(
         inexact = first.least_scale > own.problem.floor
         needed = inexact & own.penalty.concave
         if guided is not None:
+            # Every λ but the null fit's starts from the MM fit that predicts best.
             lane = jnp.arange(len(first.lams), dtype=jnp.int32)
             starts = starts.take(
                 jnp.where(guided & inexact & (lane > 0), first.validation.leader, lane)
             )
             controls, needed = guided_controls(controls, guided), needed | (guided & inexact)
-            if own.penalty.dense:  # which has no good minimum through half the rows
+            # Under a convex penalty even the nearest minimum would pass through half the rows.
+            if isinstance(loss, SLoss) and not own.penalty.concave:
                 r = own.problem.y - pick(first.lanes.fitted[0], first.validation.leader)
                 rejected = own.problem.rows & (jnp.abs(r) > SHARED.rejection * first.scale)
                 loss = either(guided, sparing_fewer(loss, own.problem, rejected), loss)
@@ -181,13 +203,13 @@ def tune_guided(
     first = search._replace(task=easier)
     outcome, (loss, n_steps), settled = tune_twice(first, settings, inclusive, follow)
     sweep = outcome.sweep._replace(n_steps=n_steps + outcome.sweep.n_steps)
-    if guided is not None:  # it is stopped on purpose, so it is the guide that must have settled
+    if guided is not None:  # its one pass is all it gets, so it is the first that must settle
         sweep = sweep._replace(converged=jnp.where(guided, settled, sweep.converged))
     return own._replace(loss=loss, minority=outcome.minority), outcome._replace(sweep=sweep)
 
 
 def guided_controls(controls: Controls, guided: Flag) -> Controls:
-    """A second pass would spread the lower minima."""
+    """One pass only. A second would hand the lowest minimum, a poor one, on to every λ."""
     own = controls._replace(
         path_tolerance=TUNING.guided_tolerance * controls.path_tolerance,
         max_steps=controls.max_steps // 2,
@@ -197,7 +219,7 @@ def guided_controls(controls: Controls, guided: Flag) -> Controls:
 
 
 def sparing_fewer(loss: Loss, problem: Problem, rejected: RowMask) -> Loss:
-    """An S loss whose scale answers for all rows but the `rejected` ones and a few more."""
+    """An S loss whose breakdown point is just above the share of the `rejected` rows."""
     assert isinstance(loss, SLoss)
     b = TUNING.guided_spare + problem.size(rejected)[0] / jnp.maximum(problem.n_rows, 1)
     return dataclasses.replace(loss, b=jnp.minimum(loss.b, b))

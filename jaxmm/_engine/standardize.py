@@ -1,9 +1,4 @@
-"""Median/MAD standardisation. The design does not depend on y, so a `vmap` over y shares it.
-
-Noise pulls on a column in proportion to its standard deviation. If that is far above the MAD, as in
-skewed intensities or counts with many zeros, a penalty in MADs hardly holds the column back. But
-bad rows inflate a standard deviation too, so it is taken over the rows that a robust start keeps.
-"""
+"""Median/MAD standardisation. The design does not depend on y, so a `vmap` over y shares it."""
 
 from typing import NamedTuple
 
@@ -11,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmm._core import quantiles, scales
+from jaxmm._core import scales
 from jaxmm._core.arrays import (
     ByColumn,
     ByRow,
@@ -24,15 +19,14 @@ from jaxmm._core.arrays import (
     divide,
     dot,
     epsilon,
-    in_turn_on_cpu,
     indicator,
     saturate,
     total,
 )
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.penalties import Geometry, design_geometry
-from jaxmm._core.quantiles import count, low_median, median
 from jaxmm._core.rows import leaders_by_value, leading
-from jaxmm._core.scales import NORMAL_QUARTILE
+from jaxmm._core.scales import NORMAL_QUARTILE, count, count_each, low_median, median
 from jaxmm._engine.basis import Basis, factorize
 from jaxmm._engine.columns import column_spreads, has_spikes, is_rounding_error, spread
 from jaxmm._engine.constants import READING, SHARED
@@ -112,6 +106,7 @@ class Standardized(NamedTuple):
 
 
 def standardize(arguments: Arguments, settings: Settings) -> Standardized:
+    """Centre and scale X and y robustly, set the sentinels aside, and factorise the design."""
     rows, intercept = arguments.mask, float(settings.fit_intercept)
     dtype = arguments.y.values.dtype
     counts, mean_weight = relative_weights(arguments.sample_weight, rows, dtype)
@@ -166,7 +161,7 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
     multiplicity = jnp.maximum(units.weight, 1)
     rare_rows = ordinary & columns.rare_rows
     masks = rows, leading(alike, rows), ordinary & (response != 0)
-    n, n_values, n_nonzero = (x[0] for x in quantiles.counts(*masks))
+    n, n_values, n_nonzero = (x[0] for x in count_each(*masks))
     coarse = n_values <= jnp.minimum(READING.most_levels, n // READING.rows_per_level)
     idle = n_nonzero == 0
     # Not from `n`, which varies with y under `vmap`: a batch of responses shares what uses this.
@@ -199,6 +194,10 @@ def standardize(arguments: Arguments, settings: Settings) -> Standardized:
 
 def widened(data: Standardized, start: Coefs, controls: Controls) -> Standardized:
     """`data` with the standard deviation as the scale of a column where that is clearly larger.
+
+    Noise pulls on a column in proportion to its standard deviation. If that is far above the MAD,
+    as in skewed intensities or counts with many zeros, a penalty in MADs hardly holds it back. But
+    bad rows inflate a standard deviation too, so it is taken over the rows that the `start` keeps.
 
     A column that moves the `start` by more than its scale is no noise, and keeps its MAD: a bounded
     loss would sooner give up the rows that need it than pay more. A group shares one factor.

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 from jaxmm._core import rho, scales
 from jaxmm._core.arrays import (
     ByLane,
+    ByRow,
     Coefs,
     ColumnMask,
     FoldRows,
@@ -22,16 +24,14 @@ from jaxmm._core.arrays import (
     totals,
 )
 from jaxmm._core.penalties import Geometry, bridge
-from jaxmm._core.quantiles import count
-from jaxmm._core.rows import even_sample, packed
-from jaxmm._core.scales import MScale, m_scale
+from jaxmm._core.rows import even_sample, in_proportion, packed
+from jaxmm._core.scales import MScale, count, m_scale, reaching
 from jaxmm._core.support import Support
 from jaxmm._engine import admm
 from jaxmm._engine.basis import Basis, factorize, principal_factors
 from jaxmm._engine.constants import STARTING
 from jaxmm._engine.problem import Lanes, Problem, Task, take_lanes
-from jaxmm._engine.stepwise import stepwise_starts
-from jaxmm._engine.subsets import trimmed_subsets
+from jaxmm._engine.stepwise import ordinary_rows, stepwise_starts, subset_share
 
 # At the normal, the S-Ridge with λ = 3.5 κ shrinks about as a least-squares ridge with κ does.
 LAM_PER_KAPPA = 3.5
@@ -193,3 +193,46 @@ def pruned_starts(coefs: Coefs) -> Float[Array, "pruned k"]:
     size = jnp.where(coefs == 0, jnp.inf, jnp.abs(coefs)).at[0].set(jnp.inf)
     cuts = -lax.top_k(-size, min(STARTING.pruned, len(coefs)))[0]
     return jnp.where(size[None] <= cuts[:, None], 0, coefs[None]).at[:, 0].set(coefs[0])
+
+
+def trimmed_subsets(
+    problem: Problem, basis: Basis, kappa: Scalar, breakdown: Scalar
+) -> Bool[Array, "5 n"]:
+    """Five subsets, in which no row's place depends on another's response, but for the mode.
+
+    They are the rows of least leverage in a ridge at `kappa`, all the rows, those around the mode
+    of y, those around the mode of X's first component, and the shortest rows.
+    """
+    leverage = dot(jnp.square(basis.left), basis.spectrum / (basis.spectrum + kappa))
+    response = problem.with_noise(problem.y)
+    # A batch that is moved in all columns makes the design's first component, the intercept apart.
+    on_slopes = jnp.sum(jnp.square(basis.right[-2:, 1:]), axis=1)
+    slopes = basis.right[-2:][jnp.argmax(on_slopes), 1:]
+    shifts = jnp.stack([response, problem.with_noise(dot(problem.design[:, 1:], slopes))])
+    size, batch = jax.vmap(lambda x: jnp.abs(x - _mode(problem, x, problem.n_rows)))(shifts)
+    # A peak is scaled down for the solvers' sake, but may yet be a cell in the wrong unit.
+    lengths = problem.with_noise(basis.row_lengths)
+    far = lengths + jnp.where(problem.rare_rows, jnp.max(lengths), 0)
+    scores = jnp.stack([leverage / basis.row_factors**2, jnp.zeros_like(size), size, batch, far])
+    rows = problem.counted(problem.rows[None])
+    # Around the mode no more are kept than are clean at the breakdown point.
+    shares = jnp.full((len(scores), 1), subset_share(breakdown)).at[-3:-1].set(1 - breakdown)
+    cut = reaching(scores, rows, shares * problem.n_rows + 2e-3)
+    # The margin keeps duplicate rows together, whatever rounding does to their scores.
+    return (scores <= cut + 1e-4 * jnp.abs(cut)) & ordinary_rows(problem)[None]
+
+
+def _mode(problem: Problem, y: ByRow, n_rows: Scalar) -> Scalar:
+    """The middle of the shortest half of y. Rows shifted one way drag the median to its edge."""
+    y = jnp.where(problem.rows, y, jnp.inf)
+    if problem.counts is None:
+        ordered = jnp.sort(y, stable=False)
+    else:
+        ordered, counts = lax.sort_key_val(y, problem.counted(problem.rows))
+        ordered = ordered[in_proportion(counts)]
+    half, padded = (n_rows // 2).astype(jnp.int32), jnp.pad(ordered, (0, len(ordered)), "edge")
+    ends = lax.dynamic_slice_in_dim(padded, half, len(ordered))
+    place = jnp.arange(len(ordered), dtype=jnp.int32)
+    widths = jnp.where(place + half < n_rows.astype(jnp.int32), ends - ordered, jnp.inf)
+    # Ties are averaged, so that −y gets the opposite.
+    return scales.mean(ordered / 2 + ends / 2, widths == jnp.min(widths))[0]

@@ -21,24 +21,24 @@ from jaxmm._core.arrays import (
     Flag,
     FoldRows,
     LaneRows,
+    RowMask,
     Scalar,
     divide,
     dot,
     either,
     epsilon,
     indicator,
-    over_batch,
     pick,
     total,
     totals,
 )
+from jaxmm._core.batching import over_batch, while_unfinished
 from jaxmm._core.penalties import Geometry
 from jaxmm._core.rows import row_ranks, uniforms
 from jaxmm._core.scales import MScale, m_scale, mean
 from jaxmm._core.support import inverse_root
 from jaxmm._engine.constants import SHARED, STARTING
 from jaxmm._engine.problem import Problem, mean_over_folds, take_lanes
-from jaxmm._engine.subsets import ordinary_rows, subset_share
 
 _NEW_SHARE = 1e-4  # of a column's squared length; less of it outside the fit is rounding error
 
@@ -171,9 +171,11 @@ def stepwise_starts(
     )
     ones = jnp.stack([filled(1)] * 2)
     start = _State(empty, weights, ones, filled(1), zero, zero, blank, jnp.int32(0), last_step)
-    end = lax.while_loop(
-        lambda s: s.step < jnp.minimum(s.last_step, STARTING.most_steps), step, start
-    )
+
+    def unfinished(state: _State) -> Flag:
+        return state.step < jnp.minimum(state.last_step, STARTING.most_steps)
+
+    end = while_unfinished(unfinished, step, start, columns.size * (n + k))
 
     best = lax.argmin(end.record.cost, 1, jnp.int32)
     chosen = jnp.concatenate([best, jnp.full_like(best, n_restarts - 1)], axis=1)
@@ -262,3 +264,13 @@ def _is_unsettled(before: _Record, after: _Record, rows: FoldRows) -> Flag:
     old, new = (jnp.min(record.scale, axis=1) for record in (before, after))
     falling = mean_over_folds(new / old, rows) < (1 + STARTING.progress) / 2
     return falling | (jnp.max(new) > SHARED.disagreement * jnp.min(after.proven))
+
+
+def subset_share(breakdown: Scalar) -> Scalar:
+    """The share of the rows in a subset, which is 60% at the highest breakdown point."""
+    return 1 - STARTING.trimmed * breakdown
+
+
+def ordinary_rows(problem: Problem) -> RowMask:
+    """Those whose response would not swamp a least-squares fit."""
+    return problem.rows & (jnp.abs(problem.with_noise(problem.y)) < STARTING.far_response)

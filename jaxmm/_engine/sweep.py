@@ -19,8 +19,7 @@ from jaxmm._core.arrays import (
     totals,
     weigh,
 )
-from jaxmm._core.quantiles import count, low_median
-from jaxmm._core.scales import NORMAL_QUARTILE
+from jaxmm._core.scales import NORMAL_QUARTILE, count, low_median
 from jaxmm._engine.constants import SHARED, TUNING
 from jaxmm._engine.descent import descend_screened
 from jaxmm._engine.problem import Lanes, Task
@@ -59,7 +58,11 @@ class HeldOut(NamedTuple):
 
 
 def held_out(task: Task, residuals: LaneRows, guess: Scalar, settings: Settings) -> HeldOut:
-    """`guess` is a scale by which to tell the rows that say how a batch moves."""
+    """Each row's residual from the fold that holds it out.
+
+    If the folds are batches, a fit without one may miss all its rows by an offset. That is
+    estimated from the rows that the full fit explains at the scale `guess`.
+    """
     _, n_lanes, n = residuals.shape
     held, full, r = task.rows[:1] & ~task.rows[1:], residuals[:1], residuals[1:]
 

@@ -92,7 +92,7 @@ def fit_adaptive(setup: Setup) -> tuple[Minimum, Minimum]:
 
 
 def _basis_for(problem: Problem, penalty: Penalty) -> Basis:
-    """ADMM is slow to keep out the columns that no pilot selected, unless the basis lacks them."""
+    """That of the columns which some pilot selected. ADMM would be slow to keep the others out."""
     return factorize(jnp.where(jnp.any(penalty.allowed, axis=0), problem.design, 0), problem.counts)
 
 

@@ -131,6 +131,7 @@ def column_leverage(
 
 
 def measure_domain(data: Standardized, good: RowMask, anchor: Float[Array, "3 p"]) -> Domain:
+    """Where the good training rows lie, for `Fit.outside`."""
     problem, basis, units = lax.stop_gradient((data.problem, data.basis, data.units))
     cells = problem.with_noise(problem.design[:, 1:].T).T
     low, high = (x * units.x_scales for x in _ranges(cells, good))

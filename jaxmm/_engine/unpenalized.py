@@ -6,22 +6,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmm._core import scales
-from jaxmm._core.arrays import (
-    ByRow,
-    Coefs,
-    Flag,
-    Scalar,
-    dot,
-    either,
-    epsilon,
-    in_turn_on_cpu,
-    indicator,
-    weigh,
-)
-from jaxmm._core.quantiles import count, median
+from jaxmm._core.arrays import ByRow, Coefs, Flag, Scalar, dot, either, epsilon, indicator, weigh
+from jaxmm._core.batching import in_turn_on_cpu
 from jaxmm._core.rho import huber_weight
 from jaxmm._core.rows import in_proportion, packed
-from jaxmm._core.scales import NORMAL_QUARTILE
+from jaxmm._core.scales import NORMAL_QUARTILE, count, median
 from jaxmm._core.support import inverse_root
 from jaxmm._engine.constants import STARTING
 from jaxmm._engine.descent import descend
@@ -36,6 +25,7 @@ from jaxmm._records.status import Doubt
 
 
 def fit_s(settings: Settings, arguments: Arguments, data: Standardized) -> Minimum:
+    """The S-estimate: the lowest minimum that is reached from the best of many starts."""
     controls, one = arguments.controls, jnp.ones_like(data.problem.floor)
     loss = make_loss(S_REGRESSION, settings.family, arguments, data)
     penalty = make_penalty(S_REGRESSION, arguments, data).penalty

@@ -1,1 +1,1 @@
-"""The public functions, and nothing else."""
+"""The public functions, and the `Procedure` that each of them runs."""

@@ -1,42 +1,34 @@
 """From raw spectra to a `Calibration`."""
 
-from collections.abc import Sequence
-from typing import Any, Literal
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, Self
 
 from jax import Array
 
-from jaxmm._calibration import driver
-from jaxmm._calibration.model import Calibration, as_calibration
-from jaxmm._estimators import calling
-from jaxmm._host.messages import is_quiet, progress_bar, wants_progress
-from jaxmm._inputs.arrays import is_traced
-from jaxmm._inputs.axis import axis_of
-from jaxmm._inputs.keywords import check_call, key_from_seed
-from jaxmm._inputs.labels import column_names
-from jaxmm._inputs.pretreatments import check_pretreatments
-from jaxmm._records.ensemble import Plan
+from jaxmm._calibration.driver import STAGES
+from jaxmm._calibration.model import Calibration
+from jaxmm._calibration.samples import Plan
+from jaxmm._core.batching import in_turn_on_cpu
+from jaxmm._core.derivatives import refuse_derivative
+from jaxmm._estimators.calling import Fitting, estimator
+from jaxmm._inputs.arrays import require
+from jaxmm._inputs.keywords import check_call
+from jaxmm._inputs.labels import Names
+from jaxmm._records import limits
 from jaxmm._records.options import Options
 from jaxmm._records.request import MM_LASSO, Arguments, ArrayLike
-from jaxmm._results.fit import with_names
-from jaxmm._results.provenance import recorded
 from jaxmm._run import padding
-from jaxmm._run.call import (
-    cost_of_call,
-    device_of,
-    is_cpu,
-    is_plain,
-    jax_arrays,
-    require_room,
-    run,
-    wants_compiler,
-)
-from jaxmm._run.padding import bucket
-from jaxmm._spectra.pretreatment import Pretreatment
+from jaxmm._run.call import Call
+from jaxmm._run.padding import Size
+from jaxmm._spectra.channels import Axis, read_axis
+from jaxmm._spectra.pretreatment import Pretreatment, usual_window
 
-_SECONDS_WORTH_A_BAR = 2.0
+_A_RIDGE, _A_RIDGE_CELL = 0.01, 1.5e-7  # seconds
 
 
-@recorded
+@estimator
 def calibrate(
     X: ArrayLike,
     y: ArrayLike,
@@ -48,7 +40,7 @@ def calibrate(
     sample_weight: ArrayLike | None = None,
     key: Array | None = None,
     options: Options | None = None,
-) -> Calibration:
+) -> Call[Calibration]:
     """A robust calibration from raw spectra: MM-Lassos and ridges on several pretreatments.
 
     The prediction is Σ shareₘ · memberₘ(x). The shares are not negative, have the sum 1, and
@@ -72,51 +64,87 @@ def calibrate(
     Raises:
         ValueError: on bad input. Under `jit` or `vmap`, bad values set `status` instead.
     """
-    keywords = {"folds": folds, "groups": groups, "mask": mask, "sample_weight": sample_weight}
-    keywords |= {"key": key, "options": options}
-
-    def check(X: Any, **keywords: Any) -> tuple[Plan, Arguments]:
-        settings, arguments = check_call(MM_LASSO, X, **keywords)
-        candidates = check_pretreatments(pretreatments, arguments.X.values.shape[1])
-        return Plan(settings, candidates, axis), arguments
-
-    X, axis = axis_of(X)
-    names = column_names(X)
-    if isinstance(X, calling.Unfitted):
-        return check(X.X, y=y, **keywords)[0]  # type: ignore[return-value]
-    given = {"X": X, "y": y, **keywords}
-    if is_plain(arrays := jax_arrays(given)):
-        plan, arguments = check(**calling.hosted(given))
-        compile = None if options is None else options.compile
-        result = _in_stages(plan, arguments, device_of(arrays), compile)
-    else:
-        result = calling.run_as_given(_calibrate_arrays, *check(**given))
-    result = with_names(result, names)
-    if not is_traced(result.status):
-        calling.act_on_status(result)
-    return result
-
-
-def _calibrate_arrays(plan: Plan, arguments: Arguments) -> Calibration:
-    return as_calibration(driver.ensemble(plan, arguments))
-
-
-def _in_stages(plan: Plan, arguments: Arguments, device: Any, compile: bool | None) -> Calibration:
-    """One program for each stage, so that the host can show its progress between them."""
+    settings, arguments = check_call(MM_LASSO, locals())
     shape = arguments.X.values.shape
-    if is_cpu(device):
-        require_room(shape, arguments.X.values.dtype, plan)
-    seconds = cost_of_call(shape, plan)
-    compiled = wants_compiler(compile, seconds, plan)
-    # A column of zeros would be a channel to the filters.
-    padded = Arguments(**padding.pad(arguments._asdict(), bucket(shape, penalised=False)))
-    padded = padded._replace(key=key_from_seed(0) if arguments.key is None else arguments.key)
-    shown = seconds > _SECONDS_WORTH_A_BAR and not is_quiet() and wants_progress(None)
-    result: Any = None
-    with progress_bar(shown, "calibrate", 0, len(driver.STAGES), "stage") as advance:
-        for stage in driver.STAGES:
-            result = run(
-                stage, (plan,), (padded, result), device, compiled=compiled, threaded=False
-            )
-            advance(1)
-    return calling.on_device(padding.trim(as_calibration(result), shape), device)
+    procedure = Calibrating(settings, check_pretreatments(pretreatments, shape[1]))
+    return Call(procedure, arguments, shape, (options or Options()).compile)
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibrating(Fitting):
+    pretreatments: tuple[Pretreatment, ...]
+    axis: Axis | None = None
+
+    stages = STAGES
+    worth_compiling = 3 * Fitting.worth_compiling  # by the time that its programs take to compile
+
+    @property
+    def static(self) -> tuple[Hashable, ...]:
+        return (Plan(self.settings, self.pretreatments, self.axis),)
+
+    def seconds(self, shape: Size) -> float:
+        """Two fits' worth of MM-Lassos, and ridges that grow with X."""
+        ridges = len(self.pretreatments) * (1 + self.settings.n_folds)
+        return 2 * super().seconds(shape) + ridges * (_A_RIDGE + _A_RIDGE_CELL * math.prod(shape))
+
+    def require_room(self, shape: Size, arguments: Arguments) -> None:
+        """It holds each pretreated copy of X before and after centring, and stacked."""
+        cure = "Use fewer pretreatments or folds, or average neighbouring channels first."
+        self._require_room(shape, arguments, 3 * len(self.pretreatments), cure)
+
+    def gains_from_threads(self, shape: Size) -> bool:
+        return False
+
+    def bucket(self, shape: Size) -> Size:
+        """A column of zeros would be a channel to the filters."""
+        return padding.bucket(shape, columns=False)
+
+    def for_columns(self, names: Names | None) -> Self:
+        return dataclasses.replace(self, axis=read_axis(names))
+
+    def whole(self, arguments: Arguments) -> Calibration:
+        arguments = refuse_derivative(
+            arguments,
+            "calibrate has no derivative, because it chooses its models by cross-validation. If you"
+            " need one, use an estimator such as mm_lasso with one number as `lam`.",
+        )
+        return in_turn_on_cpu(super().whole)(arguments)
+
+
+def _automatic(p: int) -> tuple[Pretreatment, ...]:
+    """The spectra as they are; three filters; and each filter with SNV.
+
+    A second derivative amplifies noise, so it comes once with a window twice as wide.
+    """
+    window = usual_window(p)
+    if p <= 2 * window:
+        return (Pretreatment(),)
+    return (
+        Pretreatment(),
+        Pretreatment(window=window),
+        Pretreatment(derivative=1, window=window),
+        Pretreatment(derivative=2, window=2 * window + 1),
+        Pretreatment(snv=True, window=window),
+        Pretreatment(snv=True, derivative=1, window=window, snv_last=True),
+        Pretreatment(snv=True, derivative=2, window=window, snv_last=True),
+    )
+
+
+def as_static(given: Any) -> str | tuple[Pretreatment, ...]:
+    """The candidates as a tuple without repeats, or else "auto"."""
+    if isinstance(given, str) and given == "auto":
+        return given
+    listed = [given] if isinstance(given, Pretreatment) else given
+    listed = [Pretreatment()] if given is None else listed
+    valid = isinstance(listed, Sequence) and 0 < len(listed) <= limits.PRETREATMENTS
+    valid = valid and all(isinstance(x, Pretreatment) for x in listed)
+    wanted = f'"auto", None, a jaxmm.Pretreatment, or a list of 1 to {limits.PRETREATMENTS} of them'
+    require(valid, "pretreatments", wanted, given)
+    # A member's own knows its calibration's channels, which a new one must learn for itself.
+    return tuple(dict.fromkeys(getattr(x, "recipe", x) for x in listed))
+
+
+def check_pretreatments(given: Any, p: int) -> tuple[Pretreatment, ...]:
+    if isinstance(chosen := as_static(given), str):
+        return _automatic(p)
+    return tuple(dict.fromkeys(x.for_channels(p) for x in chosen))

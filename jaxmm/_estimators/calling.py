@@ -1,118 +1,81 @@
-"""The one way from a call to a Fit."""
+"""From the checks of an estimator to a public function, and the procedure of a single fit."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import inspect
+import math
+import typing
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, ParamSpec, cast
 
-import jax
 from jax import Array
 
-from jaxmm._calibration.model import Calibration
-from jaxmm._engine import driver
+from jaxmm._engine.driver import fit_model
 from jaxmm._host import forks
-from jaxmm._host.messages import announced_jit, warn
+from jaxmm._host.messages import warn
+from jaxmm._host.resources import require_memory
 from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.keywords import check_call, key_from_seed
-from jaxmm._inputs.labels import column_names
-from jaxmm._records.request import Arguments, Centred, Model, Settings
+from jaxmm._inputs.labels import Names, column_names
+from jaxmm._records.options import Options
+from jaxmm._records.request import Arguments, Model, Settings
 from jaxmm._records.status import Doubt, FitWarning, Status
-from jaxmm._results.fit import Fit, with_names, wrap_estimate
-from jaxmm._run import cache, meshes, padding
-from jaxmm._run.call import (
-    cost_of_fit,
-    device_of,
-    is_cpu,
-    is_plain,
-    jax_arrays,
-    require_room,
-    run,
-    wants_compiler,
-)
-from jaxmm._run.padding import bucket
+from jaxmm._results.fit import Fit
+from jaxmm._results.result import AnyResult, Result, replaced, with_names, with_provenance
+from jaxmm._run import padding
+from jaxmm._run.call import Call, Procedure, on_device, place_of, run
+from jaxmm._run.padding import Size
 
-_Result = TypeVar("_Result", Fit, Calibration)
-
+_P = ParamSpec("_P")
 # A smaller matrix is factorised no sooner by several threads.
 _SIDE_WORTH_THREADS = 512
+_A_FIT, _AN_ENTRY, _A_PRODUCT = 0.02, 1.5e-6, 1.5e-8  # seconds
+# The numbers held at once. For each entry of a lane, our programs hold from 6 to over 50.
+_LEAST_A_LANE, _LEAST_A_CELL = 6, 5
 
 
-class Unfitted(NamedTuple):
-    """In place of X, it has an estimator check its call and give the `Settings`, not a fit."""
+def estimator(check: Callable[_P, Call[AnyResult]]) -> Callable[_P, AnyResult]:
+    """The function that runs the `Call` which `check` makes of its arguments."""
 
-    X: Centred
+    @functools.wraps(check)
+    def function(X: Any, y: Any, **keywords: Any) -> Any:
+        return estimate(check, X, y, keywords, column_names(X))
 
-
-def estimate(model: Model, X: Any, y: Any, **keywords: Any) -> Any:
-    """Check the call, run the fit and, unless it is traced, act on its status."""
-    if isinstance(X, Unfitted):
-        return check_call(model, X.X, y, **keywords)[0]
-    given = {"X": X, "y": y, **keywords}
-    if is_plain(arrays := jax_arrays(given)):
-        compile = getattr(keywords["options"], "compile", None)
-        fit = _fit_padded(*check_call(model, **hosted(given)), device_of(arrays), compile)
-    else:
-        fit = run_as_given(fit_arrays, *check_call(model, **given))
-    fit = with_names(fit, column_names(X))
-    if not is_traced(fit.status):
-        act_on_status(fit)
-    return fit
+    signature = inspect.signature(check)
+    [returns] = typing.get_args(signature.return_annotation)
+    function.__signature__ = signature.replace(return_annotation=returns)  # type: ignore[attr-defined]
+    function.__annotations__ = check.__annotations__ | {"return": returns}
+    return cast(Any, function)
 
 
-def fit_arrays(settings: Settings, arguments: Arguments) -> Fit:
-    """The program of every estimator."""
-    return wrap_estimate(driver.estimate(settings, arguments))
+def check_of(function: Any) -> Callable[..., Call] | None:
+    """The `check` inside one of our estimators. Any other function, even a wrapper, has None."""
+    return function.__wrapped__ if getattr(function, "__globals__", None) is globals() else None
 
 
-def hosted(given: dict[str, Any]) -> dict[str, Any]:
-    return {name: x if name == "key" else _to_host(x) for name, x in given.items()}
+def estimate(check: Callable, X: Any, y: Any, keywords: dict[str, Any], names: Names | None) -> Any:
+    """Check and run a call. Unless it is traced, act on its status and note how it was made."""
+    given, name = {"X": X, "y": y, **keywords}, check.__name__
+    if (place := place_of(given)).is_plain:
+        given = {key: x if key == "key" else _hosted(x) for key, x in given.items()}
+    call: Call[Result] = check(**given)
+    result = run(call._replace(procedure=call.procedure.for_columns(names)), place, name)
+    result = with_names(replaced(result, estimator=name), names)
+    if is_traced(result.status):
+        return result
+    _act_on_status(result)
+    result, keywords = on_device(result, place.device), (check.__kwdefaults__ or {}) | keywords
+    return result if is_traced(result) else with_provenance(result, name, keywords)
 
 
-def _to_host(x: Any) -> Any:
+def _hosted(x: Any) -> Any:
     """JAX's arrays as NumPy's, on which the checks and casts compile nothing."""
     if type(x) is tuple:
-        return tuple(map(_to_host, x))
+        return tuple(map(_hosted, x))
     return on_host(x) if isinstance(x, Array) else x
 
 
-def _fit_padded(settings: Settings, arguments: Arguments, device: Any, compile: bool | None) -> Fit:
-    """The fit by the program of its bucket, on `device`, or uncommitted if that is None."""
-    model, shape = settings.model, arguments.X.values.shape
-    if is_cpu(device):
-        require_room(shape, arguments.X.values.dtype, settings, arguments.lam)
-    padded = padding.pad(arguments._asdict(), bucket(shape, penalised=model.q is not None))
-    # Calls that differ only in their name, or in leaving the key out, share a program.
-    nameless = dataclasses.replace(settings, model=dataclasses.replace(model, name=""))
-    key = key_from_seed(0) if arguments.key is None else arguments.key
-    fit = run(
-        fit_arrays,
-        (nameless,),
-        (Arguments(**padded)._replace(key=key),),
-        device,
-        compiled=wants_compiler(compile, cost_of_fit(shape, settings)),
-        threaded=min(shape) >= _SIDE_WORTH_THREADS,
-    )
-    pilot = fit.pilot and dataclasses.replace(fit.pilot, estimator=model.pilot.name)
-    fit = dataclasses.replace(fit, estimator=model.name, pilot=pilot)
-    return on_device(padding.trim(fit, shape), device)
-
-
-def run_as_given(program: Callable[..., _Result], static: Any, arguments: Arguments) -> _Result:
-    """`program(static, arguments)` under `jit`, without padding."""
-    arguments = on_device(arguments, None)
-    shapes = jax.tree.map(lambda x: (x.shape, x.dtype), arguments)
-    with meshes.context_of(arguments):
-        return _jitted(program, static, shapes)(arguments)
-
-
-def on_device(arrays: Any, device: Any) -> Any:
-    """Move those that are on the host, by an explicit transfer, which jax.transfer_guard allows."""
-    leaves, tree = jax.tree.flatten(arrays)
-    moved = iter(forks.device_put([x for x in leaves if not isinstance(x, Array)], device))
-    return jax.tree.unflatten(tree, [x if isinstance(x, Array) else next(moved) for x in leaves])
-
-
-def act_on_status(fit: Fit | Calibration) -> None:
+def _act_on_status(fit: Result) -> None:
     """Raise if there is no fit, and warn of anything else that the user should know."""
     code, flags = forks.device_get((fit.status, fit.doubts))
     status, doubts = Status(int(code)), Doubt(int(flags))
@@ -124,12 +87,57 @@ def act_on_status(fit: Fit | Calibration) -> None:
         warn(f"{fit.estimator}: " + "\n".join(remarks), FitWarning)
 
 
-@functools.lru_cache(maxsize=cache.MOST_PROGRAMS)
-def _jitted(program: Callable[..., Any], static: Any, shapes: Any) -> Callable[[Arguments], Any]:
-    """A `jit` for each signature, so that the least recently used can be freed."""
+@dataclasses.dataclass(frozen=True)
+class Fitting(Procedure):
+    settings: Settings
 
-    @announced_jit
-    def fit(arguments: Arguments) -> Any:
-        return meshes.call(functools.partial(program, static), arguments)
+    stages: ClassVar[tuple[Callable[..., Any], ...]] = (fit_model,)
+    record = Arguments
 
-    return fit
+    @property
+    def static(self) -> tuple[Hashable, ...]:
+        return (self.settings,)
+
+    def seconds(self, shape: Size) -> float:
+        settings = self.settings
+        return seconds_of_lanes((1 + settings.n_folds * settings.repeats) * settings.n_lams, shape)
+
+    def require_room(self, shape: Size, arguments: Arguments) -> None:
+        cure = "Use fewer folds, repeats, values of lam or starts, or less data."
+        self._require_room(shape, arguments, 0, cure)
+
+    def _require_room(self, shape: Size, arguments: Arguments, copies: int, cure: str) -> None:
+        settings, lam = self.settings, arguments.lam
+        lanes = 1 + settings.n_folds * settings.repeats
+        if settings.model.q is None:
+            lanes = settings.n_starts
+        elif lam is None or lam.ndim:
+            lanes *= settings.n_lams if lam is None else len(lam)
+        numbers = _LEAST_A_LANE * int(lanes) * sum(shape)
+        numbers += (_LEAST_A_CELL + copies) * math.prod(shape)
+        what = "A fit to {:,} rows and {:,} columns".format(*shape)
+        require_memory(numbers * arguments.X.values.dtype.itemsize, what, cure)
+
+    def gains_from_threads(self, shape: Size) -> bool:
+        return min(shape) >= _SIDE_WORTH_THREADS
+
+    def bucket(self, shape: Size) -> Size:
+        """Without a penalty, each added column would call for one more row."""
+        return padding.bucket(shape, columns=self.settings.model.q is not None)
+
+    def padded(self, arguments: Arguments, shape: Size) -> Arguments:
+        """With the default key spelt out, so that a call which leaves it out shares the program."""
+        key = key_from_seed(0) if arguments.key is None else arguments.key
+        return Arguments(**padding.pad(arguments._asdict(), shape))._replace(key=key)
+
+
+def seconds_of_lanes(lanes: int, shape: Size) -> float:
+    """Each passes over n + p entries, and multiplies them by a basis of min(n, p) columns."""
+    return _A_FIT + lanes * sum(shape) * (_AN_ENTRY + _A_PRODUCT * min(shape))
+
+
+def fitting(model: Model, given: dict[str, Any], constant: float | None = None) -> Call[Fit]:
+    """`given` has an estimator's arguments by name, and `constant` is the `model`'s own number."""
+    settings, arguments = check_call(model, given, constant)
+    options = given["options"] or Options()
+    return Call(Fitting(settings), arguments, arguments.X.values.shape, options.compile)

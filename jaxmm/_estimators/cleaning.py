@@ -1,25 +1,23 @@
 """`clean_cells` and its result.
 
-An eager call pads to a bucket and shares the fits' cache of programs. It takes offsets off and puts
-the replacements in on the host, so that no good cell is ever rounded.
+A plain call takes offsets off and puts the replacements in on the host, so that no good cell is
+ever rounded.
 """
 
 import dataclasses
 import functools
-import operator
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from jaxmm._cells import learning, repairing
-from jaxmm._cells.repairing import Relations
+from jaxmm._cells.repairing import Relations, learn, repair_cells
+from jaxmm._core.arrays import ByColumn, Cells, RowMask, Scalar
 from jaxmm._host import forks
-from jaxmm._host.messages import announced_jit
-from jaxmm._inputs.arrays import AnyArray, as_numbers, is_traced, on_host, require
+from jaxmm._inputs.arrays import as_numbers, is_traced, on_host, require
 from jaxmm._inputs.data import (
     centre,
     check_mask,
@@ -31,8 +29,9 @@ from jaxmm._inputs.data import (
 )
 from jaxmm._inputs.labels import check_columns, check_rows, column_names
 from jaxmm._records.request import ArrayLike
-from jaxmm._run.call import device_of, is_plain, jax_arrays, run, wants_compiler_for
-from jaxmm._run.padding import bucket, grown
+from jaxmm._results.predicting import for_each
+from jaxmm._results.result import STATIC
+from jaxmm._run.call import Call, Place, Procedure, on_device, place_of, run
 
 _LARGEST_CUTOFF = 1e12  # as good as infinity, but 0 times it is 0
 
@@ -49,13 +48,11 @@ class CleanedCells:
         feature_names: the column names, if X had any.
     """
 
-    values: Any
-    flagged: Any
-    centres: Any  # (2, p), the columns' medians, each as a sum that keeps a large offset's digits
+    values: Cells
+    flagged: Bool[Array, "n p"]
+    centres: Float[Array, "2 p"]  # the medians, each as a sum that keeps a large offset's digits
     relations: Relations
-    feature_names: tuple[str, ...] | None = dataclasses.field(
-        default=None, metadata={"static": True}
-    )
+    feature_names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
 
     def apply(self, X: ArrayLike) -> Any:
         """New rows X, of shape (m, p) or (p,), with their bad and missing cells replaced.
@@ -74,7 +71,7 @@ class CleanedCells:
         return _clean(self.centres, self.relations, X)
 
     def __repr__(self) -> str:
-        flagged = self.flagged
+        flagged: Any = self.flagged
         if is_traced(flagged) or not isinstance(flagged, np.ndarray | jax.Array):
             return f"CleanedCells(flagged={flagged!r})"
         flagged = on_host(flagged)
@@ -123,107 +120,104 @@ def clean_cells(
     return CleanedCells(values, flagged, centres, relations, names)
 
 
-def _learn(X: AnyArray, mask: AnyArray, cutoff: AnyArray) -> tuple[Any, Relations]:
+class _Table(NamedTuple):
+    X: Cells
+    mask: RowMask
+    cutoff: Scalar
+
+
+class _Learnt(NamedTuple):
+    medians: ByColumn
+    relations: Relations
+
+
+class _NewRows(NamedTuple):
+    relations: Relations
+    centred: Cells
+
+
+class _Repairs(NamedTuple):
+    flagged: Bool[Array, "n p"]
+    replacements: Cells
+
+
+def _learning(table: _Table) -> _Learnt:
+    X, mask, cutoff = lax.stop_gradient(table)
+    medians, relations = learn(X, mask, cutoff)
+    return _Learnt(jnp.where(cutoff > 0, medians, jnp.nan), relations)  # a trace cannot raise
+
+
+def _repairing(rows: _NewRows) -> _Repairs:
+    return _Repairs(*repair_cells(*rows))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Learning(Procedure):
+    stages = (_learning,)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Repairing(Procedure):
+    stages = (_repairing,)
+
+
+def _learn(X: Any, mask: Any, cutoff: Any) -> tuple[Any, Relations]:
     """The centres and the relations of the columns."""
-    dtype, arrays = working_dtype(X), jax_arrays((X, mask, cutoff))
-    if not is_plain(arrays):
-        return _learn_traced(centre(X, dtype, None, shift=False).values, mask, cutoff)
-    X, mask, device = on_host(X), on_host(mask), device_of(arrays)
-    check_range(np.nan_to_num(X, posinf=0, neginf=0), "X", mask, dtype)
-    values, origin = centre(X, dtype, mask, shift=True)
-    shape, p = bucket(X.shape, penalised=True), X.shape[1]
-    cutoff = np.asarray(min(float(on_host(cutoff)), _LARGEST_CUTOFF), dtype)
-    learnt = _run(
-        learning.learn, device, grown(values, shape, 0), grown(mask, shape[:1], 0), cutoff
-    )
-    medians, relations = jax.tree.map(lambda x: x[..., :p].copy() if x.ndim else x, learnt)
+    dtype, place = working_dtype(X), place_of((X, mask, cutoff))
+    is_jax = any(isinstance(x, Array) for x in (X, mask, cutoff))
+    if place.is_plain:
+        X, mask, cutoff = forks.device_get((X, mask, cutoff))
+        check_range(np.nan_to_num(X, posinf=0, neginf=0), "X", mask, dtype)
+    values, origin = centre(X, dtype, mask if place.is_plain else None, shift=place.is_plain)
+    xp = jnp if is_traced(cutoff) else np
+    cutoff = xp.minimum(cutoff.astype(float), _LARGEST_CUTOFF)
+    table = _Table(values, mask, xp.asarray(cutoff, dtype))
+    medians, relations = run(Call[_Learnt](_Learning(), table, X.shape), place)
+    if not place.is_plain:
+        return jnp.stack([medians, jnp.zeros_like(medians)]), relations
     medians = origin.sum(axis=0, dtype=np.float64) + medians
     centres = np.stack([medians, medians - medians.astype(dtype)]).astype(dtype)
-    return forks.device_put((centres, relations), device) if arrays else (centres, relations)
+    return on_device((centres, relations), place.device) if is_jax else (centres, relations)
 
 
-def _clean(
-    centres: Any, relations: Relations, X: AnyArray, mask: AnyArray | None = None
-) -> tuple[Any, Any]:
+def _clean(centres: Any, relations: Relations, X: Any, mask: Any = None) -> tuple[Any, Any]:
     """X with its flagged cells replaced, and those flags, for one cleaner or a batch."""
-    arrays, is_jax = jax_arrays((centres, relations, X, mask)), isinstance(X, Array)
-    if plain := is_plain(arrays):
+    place, is_jax = place_of((centres, relations, X, mask)), isinstance(X, Array)
+    if place.is_plain:
         centres, relations, X, mask = forks.device_get((centres, relations, X, mask))
     rows = X if X.ndim > 1 else X.reshape(1, -1)
     if not jnp.issubdtype(X.dtype, jnp.floating):
         rows = rows.astype(centres.dtype if is_jax else np.float64)
     mask = np.ones(rows.shape[-2], bool) if mask is None else mask
-    clean_all: Any = functools.partial(_clean_each, device_of(arrays)) if plain else _clean_traced
-    values, flagged = (
-        x if X.ndim > 1 else x[..., 0, :] for x in clean_all(centres, relations, rows, mask)
-    )
-    if plain and is_jax:
-        return forks.device_put((values, flagged), device_of(arrays))
-    return values, flagged
+    if place.is_plain:
+        one = functools.partial(_clean_on_host, place, mask)
+        found = for_each(np, one, (centres, relations), centres.shape[:-2], rows)
+    else:
+        forks.require_xla_for_tracing()
+        found = _clean_traced(centres, relations, rows, mask)
+    found = found if X.ndim > 1 else tuple(x[..., 0, :] for x in found)
+    return on_device(found, place.device) if place.is_plain and is_jax else found
 
 
-def _clean_each(
-    device: Any, centres: np.ndarray, relations: Relations, X: np.ndarray, mask: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    *cleaners, X = _broadcast(np, centres, relations, X)
-    values, flagged = X.copy(), np.zeros(X.shape, bool)
-    for index in np.ndindex(X.shape[:-2]):
-        cleaner = jax.tree.map(operator.itemgetter(index), cleaners)
-        found, replacements = _repair(device, values[index], *cleaner)
-        flagged[index] = found & mask[:, None]
-        values[index][flagged[index]] = replacements[flagged[index]]
-    return values, flagged
-
-
-def _repair(
-    device: Any, X: np.ndarray, centres: np.ndarray, relations: Relations
-) -> tuple[np.ndarray, np.ndarray]:
+def _clean_on_host(place: Place, mask: Any, cleaner: Any, X: np.ndarray) -> tuple[Any, Any]:
+    centres, relations = cleaner
     dtype, medians = working_dtype(centres), centres.sum(axis=0, dtype=np.float64)
     centred = centre(X.astype(np.float64) - medians, dtype, None, shift=False).values
-    (n, p), shape = X.shape, bucket(X.shape, penalised=True)
-    padded = jax.tree.map(
-        lambda x: (grown(x, (*x.shape[:-1], shape[1]), 0) if x.ndim else x).astype(dtype), relations
-    )
-    flagged, replacements = _run(repairing.repair_cells, device, padded, grown(centred, shape, 0))
-    return flagged[:n, :p], replacements[:n, :p] + medians
+    rows = _NewRows(jax.tree.map(lambda x: np.asarray(x, dtype), relations), centred)
+    flagged, replacements = run(Call[_Repairs](_Repairing(), rows, X.shape), place)
+    values, flagged = X.copy(), flagged & mask[:, None]
+    values[flagged] = (replacements + medians)[flagged]
+    return values, flagged
 
 
-def _run(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
-    return run(function, (), arguments, device, compiled=wants_compiler_for(arguments))
-
-
-def _broadcast(xp: Any, centres: Any, relations: Relations, X: Any) -> tuple[Any, Relations, Any]:
-    """Give the cleaners and the data sets the same batch axes, by NumPy or by JAX."""
-    own = centres.shape[:-2]
-    batch = np.broadcast_shapes(own, X.shape[:-2])
-    centres, relations = jax.tree.map(
-        lambda x: xp.broadcast_to(x, batch + x.shape[len(own) :]), (centres, relations)
-    )
-    return centres, relations, xp.broadcast_to(X, batch + X.shape[-2:])
-
-
-@announced_jit
-def _learn_traced(X: Array, mask: Array, cutoff: Array) -> tuple[Array, Relations]:
-    cutoff = jnp.minimum(cutoff.astype(X.dtype), _LARGEST_CUTOFF)
-    medians, relations = learning.learn(*lax.stop_gradient((X, mask, cutoff)))
-    medians = jnp.where(cutoff > 0, medians, jnp.nan)  # a bad cutoff cannot raise here
-    return jnp.stack([medians, jnp.zeros_like(medians)]), relations
-
-
-@announced_jit
-def _clean_traced(
-    centres: Array, relations: Relations, X: Array, mask: Array
-) -> tuple[Array, Array]:
-    def clean_one(centres: Array, relations: Relations, X: Array) -> tuple[Array, Array]:
-        high, low = centres[:1], centres[1:]
+@jax.jit
+def _clean_traced(centres: Array, relations: Relations, X: Array, mask: Array) -> Any:
+    def one(cleaner: Any, X: Array) -> tuple[Array, Array]:
+        high, low = cleaner[0][:1], cleaner[0][1:]
         # The barrier keeps XLA from adding up the two terms first.
         centred = lax.optimization_barrier(lax.stop_gradient(X).astype(high.dtype) - high) - low
-        flagged, replacements = repairing.repair_cells(relations, centred)
+        flagged, replacements = repair_cells(cleaner[1], centred)
         flagged &= mask[:, None]
         return jnp.where(flagged, (replacements + low + high).astype(X.dtype), X), flagged
 
-    centres, relations, X = _broadcast(jnp, centres, relations, X)
-    clean_all: Callable[..., tuple[Array, Array]] = clean_one
-    for _ in X.shape[:-2]:
-        clean_all = jax.vmap(clean_all)
-    return clean_all(centres, relations, X)
+    return for_each(jnp, one, (centres, relations), centres.shape[:-2], X)

@@ -2,15 +2,15 @@
 
 from jax import Array
 
-from jaxmm._estimators.calling import estimate
+from jaxmm._estimators.calling import estimator, fitting
 from jaxmm._inputs.keywords import check_l1_ratio, check_power, check_q, elastic_net
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
-from jaxmm._results.provenance import recorded
+from jaxmm._run.call import Call
 
 
-@recorded
+@estimator
 def mm_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -32,7 +32,7 @@ def mm_lasso(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The MM-Lasso of Smucler and Yohai: minimise Σ ρ₁(rᵢ/s) + λ ‖β‖₁.
 
     ρ₁ rises from 0 to 1, by default as the bisquare. β holds the standardised coefficients.
@@ -67,16 +67,10 @@ def mm_lasso(
     Raises:
         ValueError: on bad input. Under `jit` or `vmap`, bad values set `Fit.status` instead.
     """
-    model = Model("mm_lasso", "mm")
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm"), locals())
 
 
-@recorded
+@estimator
 def adaptive_mm_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -99,7 +93,7 @@ def adaptive_mm_lasso(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The adaptive MM-Lasso: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ| / |β̃ⱼ|^power.
 
     β̃ is the cross-validated MM-Lasso, kept as `fit.pilot`. `lam` is the λ of the second step.
@@ -109,17 +103,10 @@ def adaptive_mm_lasso(
     Args:
         power: the exponent of the pilot's coefficients in the weights.
     """
-    power = check_power(power)
-    model = Model("adaptive_mm_lasso", "mm", adaptive=True)
-    return estimate(
-        model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
-        rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
-        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
-        sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", adaptive=True), locals(), check_power(power))
 
 
-@recorded
+@estimator
 def mm_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -142,7 +129,7 @@ def mm_bridge(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The MM-Bridge: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ|^q.
 
     Shapes and the other arguments are those of `mm_lasso`.
@@ -150,16 +137,10 @@ def mm_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    model = Model("mm_bridge", "mm", q=check_q(q))
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", q=check_q(q)), locals())
 
 
-@recorded
+@estimator
 def adaptive_mm_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -183,7 +164,7 @@ def adaptive_mm_bridge(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The adaptive MM-Bridge: minimise Σ ρ₁(rᵢ/s) + λ Σ |βⱼ|^q / |β̃ⱼ|^power.
 
     β̃ is the cross-validated MM-Lasso, kept as `fit.pilot`. `lam` is the λ of the second step.
@@ -194,17 +175,10 @@ def adaptive_mm_bridge(
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
         power: the exponent of the pilot's coefficients in the weights.
     """
-    power = check_power(power)
-    model = Model("adaptive_mm_bridge", "mm", q=check_q(q), adaptive=True)
-    return estimate(
-        model, X, y, constant=power, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
-        rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
-        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
-        sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", q=check_q(q), adaptive=True), locals(), check_power(power))
 
 
-@recorded
+@estimator
 def mm_ridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -226,21 +200,15 @@ def mm_ridge(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The MM-Ridge: minimise Σ ρ₁(rᵢ/s) + λ ‖β‖₂².
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    model = Model("mm_ridge", "mm", q=2.0)
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        scale=scale, init=init, c1=c1, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", q=2.0), locals())
 
 
-@recorded
+@estimator
 def mm_elastic_net(
     X: ArrayLike,
     y: ArrayLike,
@@ -263,7 +231,7 @@ def mm_elastic_net(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The MM elastic net: minimise Σ ρ₁(rᵢ/s) + λ (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖₂²).
 
     Shapes and the other arguments are those of `mm_lasso`.
@@ -274,17 +242,11 @@ def mm_elastic_net(
             pass both `lam=fit.lam` and `l1_ratio=float(fit.l1_ratio)`.
     """
     l1_ratio = check_l1_ratio(l1_ratio)
-    model = elastic_net("mm_elastic_net", "mm", l1_ratio)
-    constant = l1_ratio if model.mixed else None
-    return estimate(
-        model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,
-        repeats=repeats, rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
-        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
-        sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    model = elastic_net("mm", l1_ratio)
+    return fitting(model, locals(), l1_ratio if model.mixed else None)
 
 
-@recorded
+@estimator
 def mm_group_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -307,7 +269,7 @@ def mm_group_lasso(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The MM group Lasso: minimise Σ ρ₁(rᵢ/s) + λ Σ √pₖ ‖βₖ‖₂.
 
     Group k has pₖ columns, which are selected together: a spectral band, or a factor's dummies.
@@ -318,16 +280,10 @@ def mm_group_lasso(
         column_groups: (p,) labels of any type, one a column; or a number, for bands of that many
             adjacent columns. A group's penalty weight is the mean of its columns' finite ones.
     """
-    model = Model("mm_group_lasso", "mm", grouped=True)
-    return estimate(
-        model, X, y, column_groups=column_groups, lam=lam, key=key, folds=folds, groups=groups,
-        repeats=repeats, rule=rule, scale=scale, init=init, c1=c1, standardize=standardize,
-        fit_intercept=fit_intercept, positive=positive, penalty_weights=penalty_weights, mask=mask,
-        sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", grouped=True), locals())
 
 
-@recorded
+@estimator
 def mm_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -342,7 +298,7 @@ def mm_regression(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """Yohai's MM-estimator, for n > p: minimise Σ ρ₁(rᵢ/s).
 
     The scale and the start come from `s_regression`, kept as `fit.pilot`. `c1` is by default 3.44,
@@ -350,8 +306,4 @@ def mm_regression(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    model = Model("mm_regression", "mm", q=None)
-    return estimate(
-        model, X, y, key=key, scale=scale, init=init, c1=c1, fit_intercept=fit_intercept,
-        positive=positive, mask=mask, sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("mm", q=None), locals())

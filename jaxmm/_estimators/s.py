@@ -2,15 +2,15 @@
 
 from jax import Array
 
-from jaxmm._estimators.calling import estimate
+from jaxmm._estimators.calling import estimator, fitting
 from jaxmm._inputs.keywords import check_flag, check_keep, check_l1_ratio, check_q, elastic_net
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Model, Rule, Start
 from jaxmm._results.fit import Fit
-from jaxmm._results.provenance import recorded
+from jaxmm._run.call import Call
 
 
-@recorded
+@estimator
 def s_ridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -30,23 +30,17 @@ def s_ridge(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """Maronna's S-Ridge: minimise n s²(r) + λ ‖β‖₂², where s is `m_scale`.
 
     The automatic grid is even in degrees of freedom, and `fit.scale` is corrected for them.
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    model = Model("s_ridge", "s", q=2.0)
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
-    )  # fmt: skip
+    return fitting(Model("s", q=2.0), locals())
 
 
-@recorded
+@estimator
 def s_lasso(
     X: ArrayLike,
     y: ArrayLike,
@@ -66,21 +60,15 @@ def s_lasso(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The S-Lasso: minimise n s²(r) + λ ‖β‖₁, where s is `m_scale`.
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    model = Model("s_lasso", "s")
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
-    )  # fmt: skip
+    return fitting(Model("s"), locals())
 
 
-@recorded
+@estimator
 def s_bridge(
     X: ArrayLike,
     y: ArrayLike,
@@ -101,7 +89,7 @@ def s_bridge(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The S-Bridge: minimise n s²(r) + λ Σ |βⱼ|^q, where s is `m_scale`.
 
     Shapes and the other arguments are those of `mm_lasso`.
@@ -109,16 +97,10 @@ def s_bridge(
     Args:
         q: the exponent, any positive number. For q ≤ 1 the fit has exact zeros.
     """
-    model = Model("s_bridge", "s", q=check_q(q))
-    return estimate(
-        model, X, y, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats, rule=rule,
-        init=init, standardize=standardize, fit_intercept=fit_intercept, positive=positive,
-        penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight, noise=noise,
-        options=options,
-    )  # fmt: skip
+    return fitting(Model("s", q=check_q(q)), locals())
 
 
-@recorded
+@estimator
 def s_elastic_net(
     X: ArrayLike,
     y: ArrayLike,
@@ -139,7 +121,7 @@ def s_elastic_net(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """The S elastic net: minimise n s²(r) + λ (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖₂²).
 
     Shapes and the other arguments are those of `mm_lasso`.
@@ -150,17 +132,11 @@ def s_elastic_net(
             pass both `lam=fit.lam` and `l1_ratio=float(fit.l1_ratio)`.
     """
     l1_ratio = check_l1_ratio(l1_ratio)
-    model = elastic_net("s_elastic_net", "s", l1_ratio)
-    constant = l1_ratio if model.mixed else None
-    return estimate(
-        model, X, y, constant=constant, lam=lam, key=key, folds=folds, groups=groups,
-        repeats=repeats, rule=rule, init=init, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
-    )  # fmt: skip
+    model = elastic_net("s", l1_ratio)
+    return fitting(model, locals(), l1_ratio if model.mixed else None)
 
 
-@recorded
+@estimator
 def s_regression(
     X: ArrayLike,
     y: ArrayLike,
@@ -173,7 +149,7 @@ def s_regression(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """Rousseeuw and Yohai's S-estimator, for n > p: minimise the M-scale of the residuals.
 
     As in robustbase, that scale divides by n less the number of coefficients. `key` draws the
@@ -181,14 +157,10 @@ def s_regression(
 
     Shapes and the other arguments are those of `mm_lasso`.
     """
-    model = Model("s_regression", "s", q=None)
-    return estimate(
-        model, X, y, key=key, init=init, fit_intercept=fit_intercept, positive=positive, mask=mask,
-        sample_weight=sample_weight, noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(Model("s", q=None), locals())
 
 
-@recorded
+@estimator
 def sparse_lts(
     X: ArrayLike,
     y: ArrayLike,
@@ -210,7 +182,7 @@ def sparse_lts(
     sample_weight: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     options: Options | None = None,
-) -> Fit:
+) -> Call[Fit]:
     """Sparse least trimmed squares: minimise the h smallest rᵢ², summed, + h λ ‖β‖₁.
 
     Shapes and the other arguments are those of `mm_lasso`.
@@ -220,11 +192,6 @@ def sparse_lts(
         reweight: follow with a plain Lasso on the rows within 2.24 scales of that raw fit, which
             is kept as `fit.pilot`. λ and the path are those of the raw fit.
     """
-    keep = check_keep(keep)
-    model = Model("sparse_lts", "trimmed", reweight=check_flag(reweight, "reweight"))
-    return estimate(
-        model, X, y, constant=keep, lam=lam, key=key, folds=folds, groups=groups, repeats=repeats,
-        rule=rule, init=init, standardize=standardize, fit_intercept=fit_intercept,
-        positive=positive, penalty_weights=penalty_weights, mask=mask, sample_weight=sample_weight,
-        noise=noise, options=options,
-    )  # fmt: skip
+    return fitting(
+        Model("trimmed", reweight=check_flag(reweight, "reweight")), locals(), check_keep(keep)
+    )

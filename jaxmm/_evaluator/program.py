@@ -30,6 +30,7 @@ class Program:
     names: dict[str, Any]  # its globals
     dtypes: list[np.dtype]  # of the arguments
     tree: Any  # of the results
+    results: list[tuple[tuple[int, ...], np.dtype]]  # their shapes and types
     keys: list[bool]  # which of them are PRNG keys
 
     def __call__(self, *arguments: Any) -> Any:
@@ -41,6 +42,11 @@ class Program:
         leaves = [_as_keys(x) if is_key else np.array(x, order="C") for x, is_key in pairs]
         return jax.tree.unflatten(self.tree, leaves)
 
+    @property
+    def out_info(self) -> Any:
+        """The shapes and types of the results, as a compiled program has them."""
+        return jax.tree.unflatten(self.tree, [jax.ShapeDtypeStruct(*x) for x in self.results])
+
     @functools.cached_property
     def _run(self) -> Callable[..., list[Any]]:
         namespace = dict(self.names)
@@ -48,7 +54,7 @@ class Program:
         return namespace["run"]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self.code, self.names, self.dtypes, self.tree, self.keys)
+        return Program, (self.code, self.names, self.dtypes, self.tree, self.results, self.keys)
 
 
 def translate(function: Callable[..., Any], *arguments: Any) -> Program:
@@ -66,7 +72,8 @@ def translate(function: Callable[..., Any], *arguments: Any) -> Program:
     text, names = source.write_source(prune(Graph(inputs, b.blocks[0], outputs)))
     keys = [jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.out_avals]
     code = marshal.dumps(compile(text, "<jaxpr>", "exec"))
-    return Program(code, names, [x.dtype for x in inputs], jax.tree.structure(outline), keys)
+    dtypes, types = [x.dtype for x in inputs], [(x.shape, x.dtype) for x in outputs]
+    return Program(code, names, dtypes, jax.tree.structure(outline), types, keys)
 
 
 def _as_keys(keys: Any) -> jax.Array:

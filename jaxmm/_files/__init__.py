@@ -1,1 +1,1 @@
-"""Saved fits and cleaners."""
+"""Saved fits, calibrations and cleaners."""

@@ -1,34 +1,37 @@
-"""Fits, calibrations and cleaners on disk: one .npz file, laid out as docs/saving.md describes."""
+"""Fits, calibrations and cleaners on disk: one .npz file, laid out as docs/saving.md describes.
+
+The arrays follow the record's `layout`, and its static fields go into the header. A class has three
+optional hooks: `_to_header` and `_from_header`, for static fields that JSON cannot hold as they
+are, and `_check_indices`.
+"""
 
 import dataclasses
 import json
-import operator
 import os
 import pathlib
 import zipfile
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._calibration.model import Calibration
-from jaxmm._cells.gaussian import Gaussian
-from jaxmm._cells.repairing import Relations
 from jaxmm._estimators.cleaning import CleanedCells
-from jaxmm._files import calibrations
 from jaxmm._files.archive import opened, read_array, replacing
-from jaxmm._files.arrays import check_indices, check_shapes, under
-from jaxmm._host import forks
-from jaxmm._inputs.arrays import is_traced
-from jaxmm._records.estimate import Anchor, Path
-from jaxmm._records.layout import ARRAYS, CELLS, REQUIRED
-from jaxmm._results.domain import ColumnLeverage, Domain
-from jaxmm._results.fit import Fit, unchecked
-from jaxmm._results.provenance import Provenance
+from jaxmm._inputs.arrays import is_traced, on_host
+from jaxmm._records.layout import check_layout, entries, parts
+from jaxmm._results import released
+from jaxmm._results.fit import Fit
+from jaxmm._results.result import STATIC, Provenance
 
 Saveable = Fit | Calibration | CleanedCells
-
-_FIT, _CALIBRATION, _CELLS = "jaxmm.Fit", "jaxmm.Calibration", "jaxmm.CleanedCells"
+# Each class, and the key under which the header describes it, if that is not at the top.
+_FORMATS = {
+    "jaxmm.Fit": (Fit, "fit"),
+    "jaxmm.Calibration": (Calibration, None),
+    "jaxmm.CleanedCells": (CleanedCells, None),
+}
 _VERSION = 4
 
 
@@ -66,19 +69,13 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def write(path: str | os.PathLike[str], fit: Saveable, **notes: Any) -> None:
     """`save`, with `notes` added to the header."""
-    provenance, fit = getattr(fit, "provenance", None), forks.device_get(fit)
-    header: dict[str, Any]
-    if isinstance(fit, Fit):
-        description, arrays = _take_apart(fit)
-        kind, header = _FIT, {"fit": description}
-    elif isinstance(fit, Calibration):
-        kind, (header, arrays) = _CALIBRATION, calibrations.take_apart(fit)
-    else:
-        arrays = _arrays_of_cleaner(fit)
-        kind, header = _CELLS, {"feature_names": fit.feature_names}
-    header = {"format": kind, "version": _VERSION, **header, **notes}
-    if provenance is not None:
-        header |= {"provenance": provenance._asdict()}
+    name, key = next((name, key) for name, (cls, key) in _FORMATS.items() if isinstance(fit, cls))
+    provenance, fit = getattr(fit, "provenance", None), jax.tree.map(_storable, fit)
+    _check(fit)  # so that no file is left that `load` would refuse
+    header = {"format": name, "version": _VERSION, **notes}
+    header |= {key: _describe(fit)} if key else _describe(fit)
+    header |= {"provenance": provenance._asdict()} if provenance else {}
+    arrays = {x.name: x.array for x in entries(fit)}
     with replacing(pathlib.Path(path)) as file:
         np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
 
@@ -87,100 +84,66 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     """`load`, and the file's header."""
     with opened(path) as archive:
         header = json.loads(read_array(archive, "header").item())
-        kind = header["format"]
         if header["version"] <= _VERSION:
-            if kind == _CELLS:
-                return _cleaner_from(archive, header["feature_names"]), header
-            if kind == _CALIBRATION:
-                return _with_provenance(calibrations.put_together(header, archive), header), header
-            if kind != _FIT:
-                raise ValueError(f"its format is {kind!r}")
-            fit = _put_together(header["fit"], archive, header["version"])
-            return _with_provenance(fit, header), header
+            if header["format"] not in _FORMATS:
+                raise ValueError(f"its format is {header['format']!r}")
+            cls, key = _FORMATS[header["format"]]
+            description = released.described(header)[key] if key else released.described(header)
+            fit = _assemble(cls, description, archive, "", header["version"])
+            _check(fit)
+            if made := header.get("provenance"):
+                texts = dict(made["keywords"]), dict(made["software"])
+                fit = dataclasses.replace(fit, provenance=Provenance(made["function"], *texts))
+            return fit, header
     raise ValueError(
         f"{path} has format version {header['version']}, but this jaxmm reads versions up to"
         f" {_VERSION}. Upgrade jaxmm to open it."
     )
 
 
-def _with_provenance(fit: Any, header: dict[str, Any]) -> Any:
-    if (stored := header.get("provenance")) is None:
-        return fit
-    provenance = Provenance(stored["function"], dict(stored["keywords"]), dict(stored["software"]))
-    return dataclasses.replace(fit, provenance=provenance)
+def _storable(x: Any) -> np.ndarray:
+    x = on_host(x)
+    return x.astype(np.float32) if x.dtype == jnp.bfloat16 else x  # which .npy has no name for
 
 
-def _take_apart(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What the header says of `fit`, and its arrays by name."""
-    arrays = {}
-    for name in ARRAYS:
-        part, _, field = name.rpartition(".")
-        if (value := getattr(getattr(fit, part) if part else fit, field, None)) is not None:
-            arrays[name] = np.asarray(value)
-    _check_layout(arrays, fit.feature_names)
-    pilot, pilot_arrays = (None, {}) if fit.pilot is None else _take_apart(fit.pilot)
-    description = {
-        "estimator": fit.estimator,
-        "feature_names": fit.feature_names,
-        "arrays": list(arrays),
-        "pilot": pilot,
-    }
-    return description, arrays | {f"pilot.{name}": x for name, x in pilot_arrays.items()}
+def _check(fit: Any) -> None:
+    check_layout(fit)
+    if hasattr(fit, "_check_indices"):
+        fit._check_indices()
 
 
-def _put_together(
-    description: dict[str, Any], archive: zipfile.ZipFile, version: int, prefix: str = ""
-) -> Fit:
-    known = [name for name in ARRAYS if name in description["arrays"]]
-    arrays = {name: read_array(archive, prefix + name) for name in known}
-    names, pilot = description["feature_names"], description["pilot"]
-    _check_layout(arrays, names)
-    if version == 1:
-        arrays["doubts"] = unchecked(arrays["status"])
-    parts: dict[str, dict[str, Any]] = {x: {} for x in ("", "path", "anchor", "domain", "leverage")}
-    for name in ARRAYS:
-        part, _, field = name.rpartition(".")
-        parts[part][field] = arrays.get(name)
-    return Fit(
-        **parts[""],
-        path=Path(**parts["path"]),
-        anchor=Anchor(**parts["anchor"]),
-        domain=Domain(**parts["domain"]) if "domain.low" in arrays else None,
-        leverage=ColumnLeverage(**parts["leverage"]) if "leverage.columns" in arrays else None,
-        pilot=None if pilot is None else _put_together(pilot, archive, version, prefix + "pilot."),
-        estimator=description["estimator"],
-        feature_names=None if names is None else tuple(names),
-    )
+def _static_fields(cls: Any) -> list[str]:
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return [x.name for x in fields if x.metadata == STATIC]
 
 
-def _arrays_of_cleaner(cleaned: CleanedCells) -> dict[str, Any]:
-    arrays = {name: np.asarray(operator.attrgetter(name)(cleaned)) for name in CELLS}
-    if arrays["values"].dtype == jnp.bfloat16:  # which a .npy file cannot name
-        arrays["values"] = arrays["values"].astype(np.float32)
-    check_shapes(arrays, CELLS, "relations.cutoff", cleaned.feature_names)
-    return arrays
+def _describe(fit: Any) -> dict[str, Any]:
+    """Its static fields and the names of its arrays, and the same for each result inside it."""
+    description = {name: getattr(fit, name) for name in _static_fields(fit)}
+    inner = [name for name, part in parts(type(fit)).items() if _static_fields(part.holds)]
+    description |= {name: getattr(fit, name) and _describe(getattr(fit, name)) for name in inner}
+    description["arrays"] = [x.name for x in entries(fit) if x.name.partition(".")[0] not in inner]
+    return description | (fit._to_header() if hasattr(fit, "_to_header") else {})
 
 
-def _cleaner_from(archive: zipfile.ZipFile, names: tuple[str, ...] | None) -> CleanedCells:
-    arrays = {name: read_array(archive, name) for name in CELLS}
-    check_shapes(arrays, CELLS, "relations.cutoff", names)
-
-    models: dict[str, Any] = {
-        name: Gaussian(**under(arrays, f"relations.{name}")) for name in ("coarse", "fine")
-    }
-    return CleanedCells(
-        **under(arrays, ""),
-        relations=Relations(**under(arrays, "relations") | models),
-        feature_names=None if names is None else tuple(names),
-    )
-
-
-def _check_layout(arrays: dict[str, np.ndarray], names: tuple[str, ...] | None) -> None:
-    needed = set(REQUIRED)
-    for part in ("domain.", "leverage."):  # each is there whole, or not at all
-        own = {name for name in ARRAYS if name.startswith(part)}
-        needed |= own if own & arrays.keys() else set()
-    if missing := sorted(needed - arrays.keys()):
-        raise ValueError(f"The fit has no {missing[0]}")
-    check_shapes(arrays, ARRAYS, "status", names)
-    check_indices(arrays, ["leverage.columns"], arrays["coef"].shape[-1])
+def _assemble(
+    cls: Any, description: Any, archive: zipfile.ZipFile, prefix: str, version: int
+) -> Any:
+    """The record whose arrays have this `prefix`. All that its `description` lists must exist."""
+    stored = {name.removesuffix(".npy") for name in archive.namelist()}
+    for name in description.get("arrays", ()):
+        if prefix + name not in stored:
+            raise ValueError(f"The fit has no {prefix}{name}")
+    static = {x: description[x] for x in _static_fields(cls) if x in description}
+    fields = {name: tuple(x) if isinstance(x, list) else x for name, x in static.items()}
+    fields |= cls._from_header(description) if hasattr(cls, "_from_header") else {}
+    for name, part in parts(cls).items():
+        path, inner = prefix + name, description.get(name) or {}
+        if isinstance(part.holds, str):
+            fields |= {name: read_array(archive, path)} if path in stored else {}
+        elif inner or any(x.startswith(f"{path}.") for x in stored):
+            fields[name] = _assemble(part.holds, inner, archive, f"{path}.", version)
+    if not isinstance(cls, type):
+        return fields
+    # What is absent is None, and `_check` refuses that where an array is needed.
+    return cls(**dict.fromkeys(parts(cls)) | released.completed(cls.__name__, fields, version))

@@ -1,22 +1,20 @@
-"""Processes that were forked after JAX had started.
+"""Forked processes, in which JAX can hang.
 
 A fork copies XLA's pools without their threads, so whatever waits for one waits for ever: a
 compilation, a compiled program, or the transfer of a large array. NumPy's programs need none of
-them. So here we run those, keep their results on the host, and refuse the rest.
+them. So there we run those, keep their results on the host, and refuse the rest.
 """
 
 import contextlib
 import contextvars
+import multiprocessing
 import os
-import pathlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax._src import xla_bridge
 
-_FORKED_WITHOUT_EXEC = 0x40  # among the flags of a Linux process
-
+_forked_here = False
 _is_ours_to_trace = contextvars.ContextVar("is_ours_to_trace", default=False)
 
 
@@ -27,41 +25,23 @@ def after_fork(action: Callable[[], None]) -> Callable[[], None]:
     return action
 
 
-def _was_forked_before_import() -> bool:
-    """Only Linux can tell: JAX has started, yet none of its threads is here."""
-    process = pathlib.Path("/proc/self")
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        flags = int((process / "stat").read_bytes().rpartition(b")")[2].split()[6])
-        if flags & _FORKED_WITHOUT_EXEC and xla_bridge.backends_are_initialized():
-            names = [(thread / "comm").read_bytes() for thread in (process / "task").iterdir()]
-            return not any(b"XLA" in name for name in names)
-    return False
-
-
-# `_had_started` is the parent's note for its next child.
-_has_lost_xla = _had_started = _was_forked_before_import()
-
-
-def _before_fork() -> None:
-    global _had_started
-    _had_started = xla_bridge.backends_are_initialized()
-
-
 @after_fork
-def _in_child() -> None:
-    global _has_lost_xla
-    _has_lost_xla = _had_started
+def _note_fork() -> None:
+    global _forked_here
+    _forked_here = True
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork)
+def is_forked() -> bool:
+    """`multiprocessing` knows even if jaxmm was imported later. A fork server runs no JAX."""
+    method = multiprocessing.parent_process() and multiprocessing.get_start_method(allow_none=True)
+    return method == "fork" or (_forked_here and method != "forkserver")
 
 
 def require_xla() -> None:
-    if _has_lost_xla:
+    if is_forked():
         raise RuntimeError(
-            "JAX cannot run in this worker process, because the process was forked (copied from its"
-            " parent) after JAX had started. Start the workers with the spawn method, as in"
+            "jaxmm cannot compile in this worker process, because JAX can hang in a process that"
+            " was forked (copied from its parent). Start the workers with the spawn method, as in"
             ' multiprocessing.get_context("spawn").Pool(), or use joblib or jaxmm.fit_many. On a'
             " CPU, you can also call the estimator here with NumPy arrays and"
             " options=jaxmm.Options(compile=False)."
@@ -71,12 +51,6 @@ def require_xla() -> None:
 def require_xla_for_tracing() -> None:
     """A call that the user traces is about to be compiled."""
     if not _is_ours_to_trace.get():
-        require_xla()
-
-
-def require_usable_backend() -> None:
-    """An accelerator's driver does not survive a fork at all."""
-    if _has_lost_xla and jax.default_backend() != "cpu":
         require_xla()
 
 
@@ -90,14 +64,20 @@ def tracing_by_us() -> Iterator[None]:
         _is_ours_to_trace.reset(token)
 
 
+def require_usable_backend() -> None:
+    """An accelerator's driver does not survive a fork at all."""
+    if is_forked() and jax.default_backend() != "cpu":
+        require_xla()
+
+
 def device_put(arrays: Any, device: Any = None) -> Any:
     """As JAX's, unless the arrays would never arrive."""
-    return arrays if _has_lost_xla else jax.device_put(arrays, device)
+    return arrays if is_forked() else jax.device_put(arrays, device)
 
 
 def device_get(arrays: Any) -> Any:
     """As JAX's. A large array that was unpickled after the fork has never arrived."""
-    if _has_lost_xla:
+    if is_forked():
         held: list[Any] = [x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array)]
         if not all(x.is_ready() for x in held if not isinstance(x, jax.core.Tracer)):
             require_xla()

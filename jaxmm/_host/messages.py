@@ -1,10 +1,6 @@
-"""What jaxmm says while it works: warnings, notices, progress and missing packages.
-
-Our own words are ASCII. The user's names may be anything.
-"""
+"""What jaxmm says while it works: warnings, notices, progress and missing packages."""
 
 import contextlib
-import functools
 import importlib.util
 import inspect
 import os
@@ -13,19 +9,17 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-
-from jaxmm._host import forks
-
 _LINE = (
     "jaxmm is compiling its code for this problem, which can take half a minute. To hide this"
     " message, set the environment variable JAXMM_QUIET=1."
 )
-_PREFIX = "jaxmm_"
 
 
 def printable(text: str) -> str:
-    """`text`, with an escape for each character that standard output would raise on."""
+    """`text`, with an escape for each character that standard output would raise on.
+
+    Our own words are ASCII, but the user's names may be anything.
+    """
     encoding = getattr(sys.stdout, "encoding", None)
     encoding = encoding if isinstance(encoding, str) else "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
@@ -63,35 +57,6 @@ def announce() -> None:
         write = sys.modules["tqdm"].tqdm.write if sys.modules.get("tqdm") else print
         write(_LINE, file=sys.stderr)
         sys.stderr.flush()
-
-
-def announced_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, with the line if it compiles on its own, as it does under a bare `vmap` or `grad`.
-
-    Only JAX knows whether it will, so we listen for its name.
-    """
-
-    def named(*arguments: Any) -> Any:
-        _listen()
-        return function(*arguments)
-
-    named.__name__ = _PREFIX + function.__name__.lstrip("_")
-    jitted = jax.jit(named)
-
-    def call(*arguments: Any) -> Any:
-        forks.require_xla_for_tracing()
-        return jitted(*arguments)
-
-    return call
-
-
-@functools.cache
-def _listen() -> None:
-    def on_start(event: str, value: Any, **details: Any) -> None:
-        if event.endswith("backend_compile_duration") and _PREFIX in details.get("fun_name", ""):
-            announce()
-
-    jax.monitoring.register_scalar_listener(on_start)
 
 
 def wants_progress(progress: Any) -> bool:

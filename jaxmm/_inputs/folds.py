@@ -1,6 +1,5 @@
 """Folds, groups of rows and groups of columns: a count, or labels of any type."""
 
-import dataclasses
 import numbers
 from collections.abc import Hashable
 from typing import Any
@@ -10,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmm._core.rows import leaders_by_value
-from jaxmm._engine.faults import may_leave_too_few
 from jaxmm._host import forks
 from jaxmm._inputs.arrays import AnyArray, check_readable, is_frame, is_integer, is_traced, require
 from jaxmm._records import limits
-from jaxmm._records.request import LEAST_TRAINING_ROWS, TRACED_FOLDS
+from jaxmm._records.request import LEAST_TRAINING_ROWS, TRACED_FOLDS, may_leave_too_few
 
 
 def as_labels(labels: Any, name: str) -> np.ndarray:
@@ -87,23 +85,11 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class CountedFolds:
-    """Fold labels that `check_folds` has passed. They may be traced, as their count is known."""
-
-    count: int = dataclasses.field(metadata={"static": True})
-    labels: Any
-
-
 def check_folds(folds: Any, repeats: int, n: int, rows: np.ndarray | None) -> tuple[int, Any]:
     """The number of folds, and their labels from 0 if the user gave any: (n,) or (repeats, n)."""
     rows = np.ones(n, bool) if rows is None else rows
     if is_integer(folds):
         return check_fold_count(folds, "folds", int(rows.sum())), None
-    if isinstance(folds, CountedFolds):
-        _check_unrepeated(repeats)
-        return folds.count, folds.labels
     labels = folds if is_traced(folds) else as_labels(folds, "folds")
     if np.shape(labels) == (n,):
         _check_unrepeated(repeats)

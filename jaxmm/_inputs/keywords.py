@@ -29,9 +29,7 @@ from jaxmm._inputs.data import (
     centre_intercept,
     check_by_row,
     check_data,
-    check_mask,
     check_range,
-    without_weightless,
     working_dtype,
 )
 from jaxmm._inputs.folds import check_column_groups, check_folds, check_grouped_folds, check_repeats
@@ -40,6 +38,12 @@ from jaxmm._records import limits
 from jaxmm._records.options import Options
 from jaxmm._records.request import Arguments, Centred, Controls, LossName, Model, Rule, Settings
 
+_DEFAULTS: dict[str, Any] = dict.fromkeys(Arguments._fields) | {
+    "folds": 5,
+    "repeats": 1,
+    "rule": "min",
+}
+_DEFAULTS |= {"standardize": True, "fit_intercept": True, "positive": False}
 _UNPENALISED_EFFICIENCY = 0.85
 _LARGEST_LIMIT = 2**27  # which leaves an int32 room for the sums of step counts
 
@@ -96,9 +100,9 @@ def check_keep(keep: Any) -> float:
     return _constant(keep, "keep", "between 0.5 and 1", lambda x: 0.5 <= x <= 1)
 
 
-def elastic_net(name: str, loss: LossName, ratio: float) -> Model:
+def elastic_net(loss: LossName, ratio: float) -> Model:
     """At either end of `l1_ratio` it is a Lasso or a ridge."""
-    return Model(name, loss, q=2 - ratio) if ratio in (0, 1) else Model(name, loss, mixed=True)
+    return Model(loss, q=2 - ratio) if ratio in (0, 1) else Model(loss, mixed=True)
 
 
 def _constant(x: Any, name: str, wanted: str, valid: Callable[[float], bool]) -> float:
@@ -167,108 +171,80 @@ def default_c1(model: Model, options: Options, dtype: np.dtype) -> np.ndarray | 
 
 
 def check_call(
-    model: Model,
-    X: Any,
-    y: Any,
-    *,
-    lam: Any = None,
-    key: Any = None,
-    folds: Any = 5,
-    groups: Any = None,
-    repeats: Any = 1,
-    rule: Any = "min",
-    scale: Any = None,
-    init: Any = None,
-    c1: Any = None,
-    standardize: Any = True,
-    fit_intercept: Any = True,
-    positive: Any = False,
-    penalty_weights: Any = None,
-    column_groups: Any = None,
-    mask: Any = None,
-    sample_weight: Any = None,
-    noise: Any = None,
-    constant: float | None = None,
-    options: Any = None,
+    model: Model, given: dict[str, Any], constant: float | None = None
 ) -> tuple[Settings, Arguments]:
-    options = Options() if options is None else options
+    """`given` has an estimator's arguments by name. One that it does not take has its default."""
+    given = _DEFAULTS | given
+    options, rule = Options() if given["options"] is None else given["options"], given["rule"]
     require(isinstance(options, Options), "options", "a jaxmm.Options", options)
     is_known = isinstance(rule, str) and rule in ("min", "1se", "bic")
     require(is_known, "rule", '"min", "1se" or "bic"', rule)
-    check_repeats(repeats)
-    flags = {"standardize": standardize, "fit_intercept": fit_intercept, "positive": positive}
-    flags = {name: check_flag(x, name) for name, x in flags.items()}
-    by_row = {"y": y, "mask": mask, "sample_weight": sample_weight, "noise": noise}
-    by_row |= {"folds": rows_first(folds, -1), "groups": groups}
-    splits = {f"folds[{i}]": x for i, x in enumerate(folds)} if is_list_of_containers(folds) else {}
-    check_rows({"X": rows_first(X, -2)} | by_row | splits)
-    init = None if init is None else check_start(init)
-    check_columns(
-        X=X, penalty_weights=penalty_weights, column_groups=column_groups, init=init and init[1]
-    )
-    centred = isinstance(X, Centred)  # by fit_many, which has moved `init` along
-    X, y, mask = _prepared(X, y, mask, sample_weight, flags["fit_intercept"])
-    (n, p), dtype = X.values.shape, X.values.dtype
-    sample_weight = check_by_row(sample_weight, "sample_weight", mask, dtype)
-    noise = check_by_row(noise, "noise", mask, dtype)
-    column_groups = check_column_groups(column_groups, p) if model.grouped else None
+    repeats, folds, groups = check_repeats(given["repeats"]), given["folds"], given["groups"]
+    flags = {x: check_flag(given[x], x) for x in ("standardize", "fit_intercept", "positive")}
+    init = None if given["init"] is None else check_start(given["init"])
+    _check_labels(given, init)
 
-    def numeric(x: Any, name: str, shapes: list, wanted: str, valid: Callable) -> Any:
-        return None if x is None else _check_numeric(x, name, dtype, shapes, wanted, valid)
+    X, y, mask = check_data(*(given[x] for x in ("X", "y", "mask", "sample_weight")))
+    (n, p), dtype, rows = X.shape, working_dtype(X, y), None if is_traced(mask) else on_host(mask)
+    for name, x in (("X", X), ("y", y)):
+        if rows is not None and not is_traced(x):
+            check_range(on_host(x), name, rows, dtype)
+    fields: dict[str, Any] = dict.fromkeys(Arguments._fields) | {"mask": mask}
+    fields["X"], fields["y"] = (centre(x, dtype, rows, flags["fit_intercept"]) for x in (X, y))
+    fields |= {x: check_by_row(given[x], x, mask, dtype) for x in ("sample_weight", "noise")}
+    if model.grouped:
+        fields["column_groups"] = check_column_groups(given["column_groups"], p)
+    fields |= _check_numbers(given, p, dtype)
+    fields["init"] = init and _check_init(init, fields["X"], fields["y"])
 
-    def is_positive(x: np.ndarray) -> np.ndarray:
-        return np.isfinite(x) & (x > 0)
-
-    lam = numeric(
-        lam, "lam", [(), (-1,)], "a finite number of at least 0, or a vector of them",
-        lambda x: np.isfinite(x) & (x >= 0),
-    )  # fmt: skip
-    penalty_weights = numeric(
-        penalty_weights, "penalty_weights", [(p,)], f"{p} numbers of at least 0, one per column",
-        lambda x: x >= 0,
-    )  # fmt: skip
-    scale = numeric(scale, "scale", [()], "a positive, finite number", is_positive)
-    c1 = numeric(c1, "c1", [()], "a positive, finite number", is_positive)
-    init = None if init is None else _check_init(init, X, y, centred)
-
-    rows = None if is_traced(mask) else on_host(mask)
-    n_folds, labels, codes = 0, None, None
+    lam, n_folds = fields["lam"], 0
     if model.q is None:
-        _check_determined(model, n if rows is None else int(rows.sum()), p + flags["fit_intercept"])
-    elif _needs_folds(model, lam, scale, init):
+        _check_determined(n if rows is None else int(rows.sum()), p + flags["fit_intercept"])
+    elif _needs_folds(model, lam, fields["scale"], init):
         if groups is None:
-            n_folds, labels = check_folds(folds, repeats, n, rows)
+            n_folds, fields["folds"] = check_folds(folds, repeats, n, rows)
         else:
-            n_folds, codes = check_grouped_folds(folds, groups, n, rows)
-    _check_search(n_folds, int(repeats), int(options.n_lams), 0 if lam is None else lam.size)
-    flags["batches"] = labels is not None or codes is not None
-    settings = settings_for(model, n_folds, int(repeats), rule, flags, options)
-    c1 = default_c1(model, options, dtype) if c1 is None else c1
-    controls = controls_for(options, dtype)
-    own: Any = None if constant is None else np.array(constant, dtype)
-    return settings, Arguments(
-        X, y, mask, sample_weight, noise, lam, check_key(key), labels, codes, scale, init, c1,
-        penalty_weights, column_groups, own,
-        controls,
-    )  # fmt: skip
+            n_folds, fields["groups"] = check_grouped_folds(folds, groups, n, rows)
+    _check_search(n_folds, repeats, int(options.n_lams), 0 if lam is None else lam.size)
+    flags["batches"] = fields["folds"] is not None or fields["groups"] is not None
+
+    fields["c1"] = default_c1(model, options, dtype) if fields["c1"] is None else fields["c1"]
+    fields["constant"] = None if constant is None else np.array(constant, dtype)
+    fields |= {"key": check_key(given["key"]), "controls": controls_for(options, dtype)}
+    return settings_for(model, n_folds, repeats, rule, flags, options), Arguments(**fields)
+
+
+def _check_labels(given: dict[str, Any], init: Any) -> None:
+    by_row = {"X": rows_first(given["X"], -2)}
+    by_row |= {name: given[name] for name in ("y", "mask", "sample_weight", "noise")}
+    by_row |= {"folds": rows_first(folds := given["folds"], -1), "groups": given["groups"]}
+    if is_list_of_containers(folds):
+        by_row |= {f"folds[{i}]": x for i, x in enumerate(folds)}
+    check_rows(by_row)
+    by_column = {name: given[name] for name in ("X", "penalty_weights", "column_groups")}
+    check_columns(**by_column, init=init and init[1])
+
+
+def _check_numbers(given: dict[str, Any], p: int, dtype: np.dtype) -> dict[str, AnyArray]:
+    positive: Any = [()], "a positive, finite number", lambda x: np.isfinite(x) & (x > 0)
+    rules = {
+        "lam": (
+            [(), (-1,)],
+            "a finite number of at least 0, or a vector of them",
+            lambda x: np.isfinite(x) & (x >= 0),
+        ),
+        "penalty_weights": ([(p,)], f"{p} numbers of at least 0, one per column", lambda x: x >= 0),
+        "scale": positive,
+        "c1": positive,
+    }
+    wanted = (name for name in rules if given[name] is not None)
+    return {name: _check_numeric(given[name], name, dtype, *rules[name]) for name in wanted}
 
 
 def check_flag(x: Any, name: str) -> bool:
     wanted = "True or False (a plain Python value, even inside jax.jit)"
     require(isinstance(x, bool | np.bool_), name, wanted, x)
     return bool(x)
-
-
-def _prepared(X: Any, y: Any, mask: Any, weights: Any, shift: bool) -> tuple[Centred, Centred, Any]:
-    if isinstance(X, Centred):  # fit_many has checked the shapes, and leaves faults to `status`
-        return X, y, without_weightless(check_mask(mask, len(y.values)), weights)
-    X, y, mask = check_data(X, y, mask, weights)
-    dtype = working_dtype(X, y)
-    rows = None if is_traced(mask) else on_host(mask)
-    for name, x in (("X", X), ("y", y)):
-        if rows is not None and not is_traced(x):
-            check_range(on_host(x), name, rows, dtype)
-    return centre(X, dtype, rows, shift), centre(y, dtype, rows, shift), mask
 
 
 def _check_numeric(
@@ -297,7 +273,7 @@ def check_start(init: Any) -> tuple[Any, Any]:
     return init[0], init[1]
 
 
-def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, Any]:
+def _check_init(init: Any, X: Centred, y: Centred) -> tuple[Any, Any]:
     p, dtype = X.values.shape[1], X.values.dtype
     traced = is_traced((init, X.origin, y.origin))
     wide = dtype if traced else np.dtype(np.float64)
@@ -306,16 +282,15 @@ def _check_init(init: Any, X: Centred, y: Centred, centred: bool) -> tuple[Any, 
         intercept, "init's intercept", wide, [()], "a finite number", np.isfinite
     )
     coef = _check_numeric(coef, "init's coef", wide, [(p,)], f"{p} finite numbers", np.isfinite)
-    if not centred:
-        intercept = centre_intercept(intercept, coef, X, y, wide)
+    intercept = centre_intercept(intercept, coef, X, y, wide)
     return intercept.astype(dtype), coef.astype(dtype)
 
 
-def _check_determined(model: Model, n: int, n_coefs: int) -> None:
+def _check_determined(n: int, n_coefs: int) -> None:
     if n <= n_coefs:
         raise ValueError(
-            f"{model.name} needs more rows than coefficients, but X has {n} rows for {n_coefs}"
-            " coefficients. Add rows, or use a penalised estimator such as mm_lasso."
+            f"A fit without a penalty needs more rows than coefficients, but X has {n} rows for"
+            f" {n_coefs} coefficients. Add rows, or use a penalised estimator such as mm_lasso."
         )
 
 

@@ -1,1 +1,1 @@
-"""Many data sets in one call. Host-side, but for `program`."""
+"""Many data sets in one call."""

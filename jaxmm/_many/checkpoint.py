@@ -1,6 +1,6 @@
 """The finished fits of a job: in memory, and in a folder from which a rerun resumes.
 
-Each file is a saved Fit whose header names its job and its data sets. No file describes the
+Each file there is a saved batch whose header names its job and its data sets. No file describes the
 folder, so there is none whose loss would cost the others.
 """
 
@@ -16,7 +16,6 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
-from jaxmm._calibration.model import Result
 from jaxmm._files import saving
 from jaxmm._files.archive import DamagedFileError
 from jaxmm._host.messages import warn
@@ -25,7 +24,7 @@ from jaxmm._inputs.labels import Labels, first_difference
 from jaxmm._many.fingerprint import Fingerprint
 from jaxmm._many.planning import count_bytes
 from jaxmm._records.status import FitWarning, Status
-from jaxmm._results.batches import take
+from jaxmm._results.result import Result, take
 from jaxmm._results.summary import doubted, first_few
 
 _MOST_LISTED = 5

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,17 +13,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
-from jaxmm._calibration.model import Result
-from jaxmm._engine.result import void_if_faulty
-from jaxmm._estimators.calling import Unfitted
 from jaxmm._many import hosts, planning
-from jaxmm._many.job import Arrays, Call, Job
+from jaxmm._many.job import Job
+from jaxmm._many.keywords import Arrays, with_keys
 from jaxmm._many.planning import Chunking, budget_on, count_bytes, within_budget
-from jaxmm._records.ensemble import Plan
-from jaxmm._records.request import Settings
-from jaxmm._results.batches import take
+from jaxmm._records.status import Status
+from jaxmm._results.result import Result, replaced, take, void_if_faulty
 from jaxmm._run import cache, lapack, padding
-from jaxmm._run.call import evaluate
+from jaxmm._run.call import Procedure, evaluate, run_stages, run_traced
 
 _AXIS = "data_sets"
 WHOLE, SPLIT = PartitionSpec(), PartitionSpec(_AXIS)
@@ -52,7 +49,7 @@ def make_mesh(devices: Sequence[Any] | None) -> Mesh:
     return Mesh(np.array(sorted(devices, key=lambda device: device.process_index)), (_AXIS,))
 
 
-def compile_chunk(call: Call, mesh: Mesh, shared: Arrays, entry: Any, size: int) -> Compiled:
+def compile_chunk(job: Job, mesh: Mesh, shared: Arrays, entry: Any, size: int) -> Compiled:
     """`fit_chunk` for `size` data sets a device, each shaped like the one in `entry`."""
 
     def abstract(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> Any:
@@ -62,21 +59,22 @@ def compile_chunk(call: Call, mesh: Mesh, shared: Arrays, entry: Any, size: int)
         jax.tree.map(lambda x: abstract(x.shape, x.dtype, WHOLE), shared),
         *jax.tree.map(lambda x: abstract((mesh.size * size, *x.shape[1:]), x.dtype, SPLIT), entry),
     )
-    on_disk = call.is_ours and not mesh.is_multi_process
+    static = job.call.procedure, job.key_impl, mesh
+    on_disk = job.is_ours and not mesh.is_multi_process
     with jax.set_mesh(mesh):  # in place of any mesh that the caller has set
-        return cache.program(
-            fit_chunk, (call, mesh), arguments, tuple(mesh.devices), on_disk=on_disk
-        )
+        return cache.program(fit_chunk, static, arguments, tuple(mesh.devices), on_disk=on_disk)
 
 
-def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array) -> Result:
+def fit_chunk(
+    procedure: Procedure, key_impl: Any, mesh: Mesh, shared: Arrays, varying: Arrays, faults: Array
+) -> Result:
     """Fit the data sets of `varying`, whose leading axis is split over `mesh`.
 
     Under `shard_map` each device runs its own loops. Had XLA partitioned one `vmap`, every step
     would end with the devices agreeing on whether to take another.
     """
     fits = jax.shard_map(
-        jax.vmap(functools.partial(fit_one, call), in_axes=(None, 0, 0)),
+        jax.vmap(functools.partial(_fit_one, procedure, key_impl), in_axes=(None, 0, 0)),
         mesh=mesh,
         in_specs=(WHOLE, SPLIT, SPLIT),
         out_specs=SPLIT,
@@ -87,8 +85,10 @@ def fit_chunk(call: Call, mesh: Mesh, shared: Arrays, varying: Arrays, faults: A
     return fits
 
 
-def fit_one(call: Call, shared: Arrays, varying: Arrays, fault: Array) -> Result:
-    return void_if_faulty(call(**shared | varying), fault)
+def _fit_one(procedure: Procedure, key_impl: Any, shared: Arrays, own: Arrays, fault: Array) -> Any:
+    arguments = procedure.record(**with_keys(shared | own, key_impl))
+    fit = run_traced(procedure, arguments) if procedure.is_ours else procedure.whole(arguments)
+    return void_if_faulty(fit, fault)
 
 
 def put_on_mesh(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
@@ -99,62 +99,49 @@ def put_on_mesh(arrays: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), arrays)
 
 
-def check_job(job: Job, shared: Arrays, length: int) -> Settings | Plan | None:
-    """Raise what a single call with `length` rows would. Only our estimators have settings."""
-
-    def settings(X: Any, y: Any, **arrays: Any) -> Any:
-        return job.call.estimator(Unfitted(X), y, **job.call.with_keywords(arrays))
-
-    found = _traced(settings if job.call.is_ours else job.call, job, shared, length)
-    return found if job.call.is_ours else None
-
-
-def outline_of(job: Job, shared: Arrays, length: int, shape: padding.Shape) -> Result:
-    """The shapes and types of the fit to one data set of `length` rows."""
-    if not job.call.is_ours:
-        return _traced(job.call, job, shared, length)
-    # At the padded `shape`, so that the program can reuse this trace.
-    arrays = padding.pad(one_data_set(job, shared, length), shape)
-    traced = jax.eval_shape(lambda arrays: job.call(**arrays), arrays)
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced)
-    return padding.trim(zeros, (length, job.data.n_columns))
-
-
-def _traced(function: Callable[..., Any], job: Job, shared: Arrays, length: int) -> Any:
-    """Shared keywords and groups are concrete here, and so are checked as in a single call."""
-    keywords = {k: x for k, x in shared.items() if k in job.shared_keywords or k == "groups"}
-    arrays = {k: x for k, x in one_data_set(job, shared, length).items() if k not in keywords}
-    return jax.eval_shape(lambda arrays: function(**keywords, **arrays), arrays)
-
-
-def one_data_set(job: Job, shared: Arrays, length: int) -> Arrays:
-    """All the array arguments of one filler."""
-    varying, _ = job.varying(np.array([-1]), length)
-    return shared | jax.tree.map(lambda x: x[0], varying)
-
-
 @dataclasses.dataclass(frozen=True)
 class Group:
     job: Job
     mesh: Mesh
     indices: np.ndarray
     length: int  # of the longest data set
-    shape: padding.Shape  # of X in the program
+    shape: padding.Size  # of X in the program
 
-    def uncompiled(self) -> Callable[..., Result] | None:
-        """The program that fits one data set without XLA, if there is one."""
-        call, arguments = self.job.call, self._arguments(self.indices[:1])
-        return cache.uncompiled(fit_one, (call,), arguments, on_disk=call.is_ours)
+    def outline(self, compiled: bool) -> tuple[Result, bool]:
+        """Zeros in the form of one fit, and whether XLA must compile after all.
 
-    def in_turn(self, fit_one: Callable[..., Result]) -> Iterator[Chunk]:
-        """One data set after another. Threads would wait for Python's lock, and delay Ctrl-C."""
+        They come from the programs or the trace that the fits will go on to use.
+        """
+        procedure, arrays = self.job.call.procedure, take(self._varying(np.array([-1])), 0)
+        state: list[Any] = []
+        for stage in () if compiled else procedure.stages:
+            arguments = self._arguments(arrays[0]), *state
+            program = cache.uncompiled(stage, procedure.static, arguments, on_disk=self.job.is_ours)
+            if program is None:
+                return self.outline(compiled=True)
+            state = [program.out_info]
+        if compiled:
+            one = functools.partial(_fit_one, procedure, self.job.key_impl)
+            state = [jax.eval_shape(one, self._shared, *arrays)]
+        return self._trimmed(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state[0])), compiled
+
+    def in_turn(self) -> Iterator[Chunk]:
+        """As single calls by NumPy. Threads would wait for Python's lock, and delay Ctrl-C."""
+        procedure, device = self.job.call.procedure, self.mesh.devices[0]
         for [indices] in planning.deal(self.indices, 1, 1, 1):
-            fit = evaluate(fit_one, *self._arguments(indices))
-            yield indices, self._trimmed(jax.tree.map(lambda x: x[None], fit))
+            own, fault = take(self._varying(indices), 0)
+            fit = run_stages(procedure, self._arguments(own), self.shape, device, compiled=False)
+            if fault or fit.status >= Status.NONFINITE_DATA:
+                void = cache.uncompiled(void_if_faulty, (), (fit, fault), on_disk=False)
+                fit = evaluate(cast(Any, void), fit, fault)
+            yield indices, self._trimmed(take(fit, None))
 
-    def _arguments(self, indices: np.ndarray) -> tuple[Any, ...]:
-        """Those of `fit_one` for a single index."""
-        return self._shared, *take(self._varying(indices), 0)
+    def _arguments(self, own: Arrays) -> Any:
+        return self.job.call.procedure.record(**self._keyed | with_keys(own, self.job.key_impl))
+
+    @functools.cached_property
+    def _keyed(self) -> Arrays:
+        return with_keys(self._shared, self.job.key_impl)
 
     def plan(self, budget: float | None, at_most: tuple[int, int] | None = None) -> Chunking:
         """Compile. All hosts take the least of their budgets, and so come to the same plan.
@@ -168,7 +155,7 @@ class Group:
         devices = self.mesh.local_devices
         budget = min(budget_on(x, budget, threads, len(devices)) for x in devices)
         plan = within_budget(
-            functools.partial(compile_chunk, self.job.call, self.mesh, self._shared, filler),
+            functools.partial(compile_chunk, self.job, self.mesh, self._shared, filler),
             size,
             threads,
             min(hosts.exchange(self.mesh, float(budget))) - count_bytes(self._shared),
@@ -203,7 +190,7 @@ class Group:
 
     @functools.cached_property
     def _shared(self) -> Arrays:
-        return self._padded(self.job.shared())
+        return self._padded(self.job.shared)
 
     def _varying(self, indices: np.ndarray) -> tuple[Arrays, np.ndarray]:
         arrays, faults = self.job.varying(indices, self.length)
@@ -211,11 +198,13 @@ class Group:
 
     # What a function of the user's makes of its arguments, and puts into its Fit, is unknown.
     def _padded(self, arrays: Arrays) -> Arrays:
-        return padding.pad(arrays, self.shape) if self.job.call.is_ours else arrays
+        return padding.pad(arrays, self.shape) if self.job.is_ours else arrays
 
     def _trimmed(self, fits: Result) -> Result:
-        shape = self.length, self.job.data.n_columns
-        return padding.trim(fits, shape) if self.job.call.is_ours else fits
+        if not self.job.is_ours:
+            return fits
+        fits = padding.resized(fits, (self.length, self.job.data.n_columns))
+        return replaced(fits, estimator=self.job.name)
 
 
 def run_overlapped(

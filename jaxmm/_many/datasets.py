@@ -20,7 +20,7 @@ from jaxmm._inputs.arrays import (
     rows_first,
 )
 from jaxmm._inputs.data import check_mask, working_dtype
-from jaxmm._inputs.folds import as_labels
+from jaxmm._inputs.folds import as_labels, label_codes
 from jaxmm._inputs.labels import (
     Labels,
     along,
@@ -31,6 +31,7 @@ from jaxmm._inputs.labels import (
     column_names,
 )
 from jaxmm._records import limits
+from jaxmm._records.request import TRACED_FOLDS
 
 # One array a data set: a list, or an array with a leading axis, which may be memory-mapped.
 Stack = list[np.ndarray] | np.ndarray
@@ -280,3 +281,15 @@ def _names_of_series(arguments: Mapping[str, Any]) -> Iterator[Labels]:
     for name, x in arguments.items():
         if is_list_of_containers(x) and all(map(_is_series, x)):
             yield Labels(name, as_text(getattr(series, "name", None) for series in x))
+
+
+def check_fold_counts(data: DataSets) -> None:
+    for index, labels in enumerate(data.varying.get("folds", ())):
+        count = label_codes(labels, data.rows(index)).max(initial=-1) + 1
+        with naming_data_set(index):
+            if count > TRACED_FOLDS:
+                raise ValueError(
+                    f"folds has {count} distinct labels, but labels that differ between data sets"
+                    f" may name at most {TRACED_FOLDS} folds. Merge some of the folds, or pass the"
+                    " labels as `groups` instead."
+                )

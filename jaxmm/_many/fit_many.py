@@ -11,21 +11,20 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmm._calibration.model import Calibration, Result
+from jaxmm._calibration.model import Calibration
 from jaxmm._host import forks
 from jaxmm._host.messages import progress_bar, wants_progress, warn
 from jaxmm._many import hosts, planning
 from jaxmm._many.checkpoint import Checkpoint, Results, describe_trouble
-from jaxmm._many.chunks import Chunk, Group, check_job, make_mesh, outline_of
-from jaxmm._many.fingerprint import differences, take_fingerprint, with_code_digest
-from jaxmm._many.job import Arrays, Job, make_job, without_partial
+from jaxmm._many.chunks import Chunk, Group, make_mesh
+from jaxmm._many.fingerprint import differences, take_fingerprint
+from jaxmm._many.job import Job, make_job
+from jaxmm._many.keywords import without_partial
 from jaxmm._many.planning import check_memory, has_run_out
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import FitWarning
-from jaxmm._results.batches import take
-from jaxmm._results.fit import Fit, with_names
-from jaxmm._results.provenance import defaults_of, with_provenance
-from jaxmm._run.call import require_room
+from jaxmm._results.fit import Fit
+from jaxmm._results.result import Result, defaults_of, with_names, with_provenance
 
 _Result = TypeVar("_Result", Fit, Calibration)
 _NO_ROOM = (
@@ -108,24 +107,20 @@ def _run_job(
     folder: str | os.PathLike[str] | None,
     show_progress: bool,
 ) -> Result:
-    shared, count = job.shared(), len(job.data)
-    settings = check_job(job, shared, longest := int(job.data.lengths.max()))
-    if settings is not None and mesh.devices[0].platform == "cpu":
-        lam = (job.shared_keywords | take(job.varying_keywords, 0)).get("lam")
-        require_room((longest, job.data.n_columns), job.data.dtype, settings, lam)
-    compiled = planning.compiles(job, mesh, settings)
-    lengths = _padded_lengths(job, shared)
-    shapes = {
-        length: planning.padded_shape(job, length, int(np.sum(lengths == length)))
-        for length in np.unique(lengths).tolist()
-    }
-    outline = outline_of(job, shared, longest, shapes[longest])
+    procedure, arguments, shape, _ = job.call
+    if mesh.devices[0].platform == "cpu":
+        procedure.require_room(shape, arguments)
+    lengths, count, groups = _padded_lengths(job), len(job.data), []
+    for length in np.unique(lengths).tolist():
+        indices = np.flatnonzero(lengths == length)
+        padded = planning.padded_shape(job, length, len(indices))
+        groups.append(Group(job, mesh, indices, length, padded))
+    outline, compiled = groups[-1].outline(planning.compiles(job, mesh))
     results = Results(with_names(outline, job.data.feature_names), count)
-    job = with_code_digest(job, shared)
     checkpoint = _resume(job, mesh, folder, results)
     shown = show_progress and hosts.is_first(mesh)
     try:
-        with progress_bar(shown, job.call.name, int(results.done.sum()), count) as advance:
+        with progress_bar(shown, job.name, int(results.done.sum()), count) as advance:
 
             def keep(chunk: Chunk) -> None:
                 results.store(*chunk)
@@ -133,14 +128,15 @@ def _run_job(
                     checkpoint.write_if_due()
                 advance(len(chunk[0]))
 
-            for length in np.unique(lengths[~results.done]).tolist():
-                waiting = np.flatnonzero((lengths == length) & ~results.done)
-                group = Group(job, mesh, waiting, length, shapes[length])
-                if not compiled and (fit_one := group.uncompiled()):
-                    for chunk in group.in_turn(fit_one):
-                        keep(chunk)
-                else:
+            for group in groups:
+                group = dataclasses.replace(
+                    group, indices=group.indices[~results.done[group.indices]]
+                )
+                if compiled:
                     _in_chunks(group, budget, results, keep)
+                elif len(group.indices):
+                    for chunk in group.in_turn():
+                        keep(chunk)
     finally:  # after Ctrl-C too
         if checkpoint:
             checkpoint.write()
@@ -196,11 +192,11 @@ def _resume(
     return checkpoint if hosts.is_first(mesh) else None
 
 
-def _padded_lengths(job: Job, shared: Arrays) -> np.ndarray:
+def _padded_lengths(job: Job) -> np.ndarray:
     def is_allowed(length: int) -> bool:
         # Too few rows raise when they are the arrays' length, but set a status under a mask.
         try:
-            check_job(job, shared, length)
+            job.checked(length)
         except ValueError:
             return False
         return True

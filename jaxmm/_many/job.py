@@ -1,19 +1,15 @@
-"""A checked call to `fit_many`, and the arrays that it hands to the estimator."""
+"""A call to `fit_many`, as the call of a single data set and the arrays that vary between them."""
 
 import dataclasses
 import functools
-import inspect
-import numbers
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmm._calibration.model import Result
-from jaxmm._estimators.calibrate import calibrate
-from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
-from jaxmm._inputs.axis import Labelled, read_axis
+from jaxmm._estimators.calling import check_of, seconds_of_lanes
+from jaxmm._inputs.arrays import is_traced, on_host
 from jaxmm._inputs.data import (
     centre,
     centre_intercept,
@@ -22,207 +18,72 @@ from jaxmm._inputs.data import (
     without_weightless,
 )
 from jaxmm._inputs.folds import (
-    CountedFolds,
-    check_column_groups,
-    check_folds,
     check_groups,
     label_codes,
-    label_text,
 )
-from jaxmm._inputs.keywords import as_keys, check_start, key_from_seed
-from jaxmm._inputs.pretreatments import as_static
+from jaxmm._inputs.keywords import as_keys, key_from_seed
 from jaxmm._many import datasets
-from jaxmm._many.datasets import DataSets, check_column_labels, check_data_sets, naming_data_set
-from jaxmm._records.options import Options
-from jaxmm._records.request import TRACED_FOLDS
+from jaxmm._many.datasets import (
+    DataSets,
+    check_column_labels,
+    check_data_sets,
+    check_fold_counts,
+)
+from jaxmm._many.digests import digest_program
+from jaxmm._many.keywords import (
+    Arrays,
+    as_constant,
+    count_entries,
+    is_count,
+    is_passed_whole,
+    split_keywords,
+    take_compile,
+    with_keys,
+    without_partial,
+)
 from jaxmm._records.status import Status
+from jaxmm._results.result import Result, take
 from jaxmm._run import padding
-from jaxmm._spectra.channels import Axis
+from jaxmm._run.call import Call, Procedure
+from jaxmm._run.padding import Size
 
-# These may be traced, so a new value compiles nothing, and each data set may have its own.
-_NUMERIC = ("lam", "key", "scale", "init", "c1", "penalty_weights")
-Arrays = dict[str, Any]  # an estimator's arguments, by name
+_DEFAULT_LANES = 96  # a function of the user's is taken to cost as much as a default fit
 _NUMBERS = {"sample_weight", "noise"}
 
 
+def _apply(own: "OwnFunction", arrays: Arrays) -> Result:
+    fit = own.function(arrays["X"], arrays["y"], **own.keywords | _without(arrays, "X", "y"))
+    if not isinstance(fit, Result):
+        raise ValueError(
+            f"estimator must return a jaxmm.Fit or a jaxmm.Calibration, not {type(fit).__name__}."
+        )
+    return fit
+
+
 @dataclasses.dataclass(frozen=True)
-class Call:
-    """An estimator with its static keywords. A new value compiles anew."""
+class OwnFunction(Procedure):
+    """A function of the user's. Its use of its arguments is unknown, so they are not padded."""
 
-    estimator: Callable[..., Result]
-    # With each value's type, since 1 == True and the estimator accepts only one of them.
-    static: tuple[tuple[str, Any, type], ...]
-    key_impl: Any  # keys travel as plain integers, which NumPy can hold
-    code: str | None = None  # for a function of the user's, a digest of what it computes now
-    axis: Axis | None = None  # for `calibrate`, since X travels without its labels
+    function: Callable[..., Result]
+    # With each value's type, since 1 == True and the function may accept only one of them.
+    fixed: tuple[tuple[str, Any, type], ...]
+    code: str | None = None  # a digest of what it computes now
 
-    def __repr__(self) -> str:
-        """The same in every process, unlike that of a function."""
-        return f"Call{self.name, self.static, self.key_impl, self.code, self.axis}"
+    stages, record, is_ours = (_apply,), dict, False
 
     @property
-    def name(self) -> str:
-        return getattr(self.estimator, "__name__", type(self.estimator).__name__)
+    def static(self) -> tuple[Hashable, ...]:
+        return (self,)
 
     @property
     def keywords(self) -> dict[str, Any]:
-        return {name: value for name, value, _ in self.static}
+        return {name: value for name, value, _ in self.fixed}
 
-    @property
-    def is_ours(self) -> bool:
-        return is_ours(self.estimator)
+    def seconds(self, shape: Size) -> float:
+        return seconds_of_lanes(_DEFAULT_LANES, shape)
 
-    @property
-    def is_penalised(self) -> bool:
-        return "lam" in inspect.signature(self.estimator).parameters
-
-    def with_keywords(self, arrays: dict[str, Any]) -> dict[str, Any]:
-        """All the keywords, as the estimator takes them."""
-        if "key" in arrays:
-            arrays = arrays | {"key": jax.random.wrap_key_data(arrays["key"], impl=self.key_impl)}
-        return self.keywords | arrays
-
-    def __call__(self, X: Any, y: Any, **arrays: Any) -> Result:
-        X = X if self.axis is None else Labelled(X, self.axis)
-        fit = self.estimator(X, y, **self.with_keywords(arrays))
-        if not isinstance(fit, Result):
-            raise ValueError(
-                "estimator must return a jaxmm.Fit or a jaxmm.Calibration, not"
-                f" {type(fit).__name__}."
-            )
-        return fit
-
-
-def is_ours(estimator: Callable[..., Result]) -> bool:
-    """Whether this is one of jaxmm's estimators, not a function around one."""
-    # Unlike `__module__`, a wrapper does not copy these.
-    return getattr(estimator, "__globals__", {}).get("__name__", "").startswith("jaxmm.")
-
-
-def without_partial(
-    estimator: Any, keywords: dict[str, Any]
-) -> tuple[Callable[..., Result], dict[str, Any]]:
-    """The function inside a `functools.partial`, and all the keywords for it."""
-    if isinstance(estimator, type) or not callable(estimator):
-        raise ValueError(
-            f"estimator must be a function such as jaxmm.mm_lasso, not {type(estimator).__name__}."
-            " The order of the arguments is fit_many(estimator, X, y)."
-        )
-    while isinstance(estimator, functools.partial) and not estimator.args:
-        estimator, keywords = estimator.func, estimator.keywords | keywords
-    return _hashable(estimator, "estimator"), dict(keywords)
-
-
-def take_compile(keywords: dict[str, Any]) -> bool | None:
-    """Remove `Options.compile`, which is no part of a program or of a checkpoint's job."""
-    if not isinstance(options := keywords.get("options"), Options):
-        return None
-    keywords["options"] = dataclasses.replace(options, compile=None)
-    return options.compile
-
-
-def split_keywords(
-    estimator: Callable[..., Result], keywords: dict[str, Any], each: Mapping[str, Any] | None
-) -> tuple[Call, dict[str, Any], dict[str, Any]]:
-    """The call, the arrays that all data sets share, and those with one entry a data set."""
-    each = {} if each is None else each
-    if not isinstance(each, Mapping):
-        raise ValueError(f'each must be a dict, such as {{"lam": lams}}, not {each!r}.')
-    for name in each:
-        if name not in _NUMERIC:
-            raise ValueError(
-                f"each cannot vary {name!r}. It can vary only {', '.join(_NUMERIC)}. To vary"
-                " `mask`, `folds`, `groups`, `sample_weight` or `noise`, pass it as an ordinary"
-                " keyword with one entry per data set."
-            )
-        if keywords.get(name) is not None:
-            raise ValueError(f"{name} is given both as a keyword and in `each`. Drop one.")
-
-    static, shared = {}, {}
-    for name, value in keywords.items():
-        if value is None and name in _NUMERIC:
-            continue
-        if name == "column_groups" and np.ndim(value) == 1:  # labels may be text
-            value = check_column_groups(value, len(value))
-        if name == "pretreatments" and is_ours(estimator):
-            value = as_static(value)
-        is_array = isinstance(value, np.ndarray | jax.Array)
-        if name in _NUMERIC or (is_array and value.ndim):
-            shared[name] = _as_arrays(value, name)
-        else:
-            static[name] = value.item() if is_array else _hashable(value, name)
-    varying = {name: _as_arrays(value, name) for name, value in each.items()}
-    key = as_keys(each.get("key", keywords.get("key")))
-    if is_ours(estimator):  # a default that is spelt out must not call for another program
-        usual = keyword_defaults(estimator) | {"options": Options()}
-        static = {k: x for k, x in static.items() if not _is_same(x, usual.get(k, ...))}
-        key = key_from_seed(0) if key is None else key
-    call = Call(
-        estimator,
-        tuple((name, static[name], type(static[name])) for name in sorted(static)),
-        None if key is None else jax.random.key_impl(key),
-    )
-    return call, shared, varying
-
-
-def count_entries(varying: dict[str, Any]) -> dict[str, int]:
-    """The number of data sets according to each array of `each`."""
-    counts = {}
-    for path, x in jax.tree.leaves_with_path(varying):
-        label = f"each{jax.tree_util.keystr(path)}"
-        if x.ndim <= (path[0].key == "key"):
-            raise ValueError(f"{label} must have one entry per data set, but is a single value.")
-        counts[label] = len(x)
-    return counts
-
-
-def is_passed_whole(value: Any) -> bool:
-    """Whether a function of the user's can take this as it is: as numbers, or compiled in."""
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind not in "OSUTMm"
-    return isinstance(value, jax.Array | Hashable)
-
-
-def is_count(folds: Any) -> bool:
-    """Whether `folds` is meant as a number of folds. If not, it holds labels."""
-    return isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0
-
-
-def keyword_defaults(estimator: Callable[..., Result]) -> dict[str, Any]:
-    """The values of the keywords that a call may leave out."""
-    parameters = inspect.signature(estimator).parameters.values()
-    return {p.name: p.default for p in parameters if p.default is not p.empty}
-
-
-def _is_same(value: Any, default: Any) -> bool:
-    return type(value) is type(default) and value == default
-
-
-def _as_arrays(value: Any, name: str) -> Any:
-    if name == "key":
-        return on_host(jax.random.key_data(as_keys(value)))
-    if name not in _NUMERIC:
-        return on_host(value)
-    if name != "init":
-        return _as_floats(value, name)
-    intercept, coef = check_start(value)
-    return _as_floats(intercept, name), _as_floats(coef, name)
-
-
-def _as_floats(value: Any, name: str) -> np.ndarray:
-    array = on_host(as_numbers(value, name))
-    return array if array.dtype.kind == "f" else array.astype(np.float64)
-
-
-def _hashable(value: Any, name: str) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        raise ValueError(
-            f"{name} must be an array or a hashable value, such as a number, a string or a tuple,"
-            f" not {value!r}."
-        ) from None
-    return value
+    def bucket(self, shape: Size) -> Size:
+        return shape
 
 
 class Implied(NamedTuple):
@@ -233,85 +94,153 @@ class Implied(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    call: Call
+    """A call to `fit_many`: the `call` that a single data set would make, and each one's arrays."""
+
+    estimator: Callable[..., Result]
     data: DataSets
+    static_keywords: dict[str, Any]
     shared_keywords: Arrays
     varying_keywords: Arrays
+    key_impl: Any  # keys travel as plain integers, which NumPy can stack
     compile: bool | None
     implied: frozenset[str]
 
     @property
+    def name(self) -> str:
+        return getattr(self.estimator, "__name__", type(self.estimator).__name__)
+
+    @property
+    def is_ours(self) -> bool:
+        return check_of(self.estimator) is not None
+
+    @property
     def shares_design(self) -> bool:
         """Whether all data sets have the same X and rows, so that a chunk factorises it once."""
-        return self.call.is_ours and "X" in self.data.shared and not self.data.rows_vary
-
-    def shared(self) -> Arrays:
-        """The arguments that all data sets have in common, held once."""
-        return self._rounded(self.shared_keywords) | self._shared_data
+        return self.is_ours and "X" in self.data.shared and not self.data.rows_vary
 
     @functools.cached_property
-    def _shared_data(self) -> Arrays:
-        data, arrays = self.data, {}
+    def call(self) -> Call:
+        return self.checked(int(self.data.lengths.max()))
+
+    def checked(self, length: int) -> Call:
+        """The call for a data set of `length` rows, by the estimator's own checks.
+
+        They see the values of what is shared, and raise as in a single call. Of the rest they see
+        the shapes, as under `vmap`, and the program reports any fault.
+        """
+        data, shape = self.data, (length, self.data.n_columns)
+        known = self._rounded(self.shared_keywords)
+        if (check := check_of(self.estimator)) is None:
+            return self._own_call(known, shape)
+        known = with_keys(known, self.key_impl) | _without(data.shared, "X", "y")
+        known |= dict.fromkeys(data.varying.keys() & _NUMBERS, np.ones(length))  # any valid ones
+        unknown = {"X": np.zeros(shape, data.dtype), "y": np.zeros(length, data.dtype)}
+        unknown |= dict.fromkeys(
+            data.varying.keys() & {"folds", "groups"}, np.zeros(length, np.int32)
+        )
+        unknown |= self._rounded(take(self.varying_keywords, 0))
+        if data.shared:  # a row that no data set uses may hold anything there
+            known["mask"] = data.rows_in_use()
+        else:
+            unknown["mask"] = np.ones(length, bool)
+        calls = []
+
+        def check_traced(unknown: Arrays) -> None:
+            call = check(**self.static_keywords | known | with_keys(unknown, self.key_impl))
+            calls.append(call._replace(arguments=jax.tree.map(_outlined, call.arguments)))
+
+        jax.eval_shape(check_traced, unknown)
+        return calls[0]._replace(procedure=calls[0].procedure.for_columns(data.feature_names))
+
+    def _own_call(self, known: Arrays, shape: Size) -> Call:
+        """A function of the user's is known by its trace, which holds all that it closes over.
+
+        Its name or identity would let a program or a checkpoint outlive a change to a variable.
+        """
+        data, fixed = self.data, dict(self.static_keywords)
+        if "folds" in data.shared:
+            fixed["folds"] = as_constant(data.shared["folds"], data.rows_in_use())
+        typed = tuple((name, fixed[name], type(fixed[name])) for name in sorted(fixed))
+        own = OwnFunction(self.estimator, typed)
+        arrays = self.shared | self.entry(-1, shape[0])[0]
+        known |= {"groups": arrays["groups"]} if "groups" in data.shared else {}
+
+        def applied(known: Arrays, traced: Arrays) -> Result:
+            return own.whole(with_keys(traced | known, self.key_impl))
+
+        if known:  # so that the function can check their values
+            jax.eval_shape(functools.partial(applied, known), arrays)
+        code = digest_program(jax.make_jaxpr(functools.partial(applied, {}))(arrays))
+        return Call(dataclasses.replace(own, code=code), arrays, shape)
+
+    @functools.cached_property
+    def shared(self) -> Arrays:
+        """The arguments that all data sets have in common, held once."""
+        data, arrays = self.data, self._rounded(self.shared_keywords)
+        if self.is_ours:
+            own = {*data.varying, *self.varying_keywords, "init", "mask"}
+            key = arrays.get("key", on_host(jax.random.key_data(key_from_seed(0))))
+            checked = self.call.arguments._asdict() | {"key": key}
+            arrays = {name: None if name in own else x for name, x in checked.items()}
+            arrays["mask"] = data.rows(0) if self.shares_design else None
+        else:
+            for name in data.shared.keys() & _NUMBERS:
+                rows = without_weightless(data.rows_in_use(), data.shared.get("sample_weight"))
+                arrays[name] = check_by_row(data.shared[name], name, rows, data.dtype)
+            if "groups" in data.shared:
+                arrays["groups"] = check_groups(data.shared["groups"], "groups", data.rows_in_use())
         for name in data.shared.keys() & {"X", "y"}:
             x = data.shared[name]
             # A NaN faults the data sets that keep its row, and must not move the others' origin.
             rows = data.rows_in_use() & np.isfinite(x).reshape(len(x), -1).all(axis=1)
             check_range(x, name, rows, data.dtype)
-            arrays[name] = self._converted(x, rows)
-        arrays |= self._rounded({name: data.shared[name] for name in data.shared.keys() & _NUMBERS})
-        if self.shares_design:
-            arrays["mask"] = data.rows(0)
-        if self.call.is_ours and "key" not in self.shared_keywords | self.varying_keywords:
-            arrays["key"] = on_host(jax.random.key_data(key_from_seed(0)))
-        if self.call.is_ours and "folds" in data.shared:
-            rows = data.rows_in_use()
-            arrays["folds"] = CountedFolds(*check_folds(data.shared["folds"], 1, len(rows), rows))
-        if "groups" in data.shared:
-            arrays["groups"] = check_groups(data.shared["groups"], "groups", data.rows_in_use())
+            arrays[name] = self._centred(x, rows)
         return arrays
 
     def varying(self, indices: np.ndarray, length: int) -> tuple[Arrays, np.ndarray]:
-        """The other arguments, stacked and padded to `length` rows, and the faults found in them.
+        """The `entry` of each of `indices`, stacked."""
+        found = {i: self.entry(i, length) for i in set(indices.tolist())}
+        return jax.tree.map(lambda *xs: np.stack(xs), *(found[i] for i in indices.tolist()))
+
+    def entry(self, index: int, length: int) -> tuple[Arrays, np.int32]:
+        """A data set's own arguments, padded to `length` rows, and any fault that the host finds.
 
         An index of -1 stands for a filler, which has no rows or is NaN, so that it is soon fitted.
         """
-        entries = {i: self._entry(i, length) for i in set(indices.tolist())}
-        return jax.tree.map(lambda *xs: np.stack(xs), *(entries[i] for i in indices.tolist()))
-
-    def _entry(self, index: int, length: int) -> tuple[Arrays, np.int32]:
-        data, filler = self.data, index < 0
-        index = max(index, 0)
+        data, filler, index = self.data, index < 0, max(index, 0)
         rows, fault = data.rows(index)[:length], Status.SUCCESS
-        own = jax.tree.map(lambda x: x[index], self.varying_keywords)
-        by_row = {}
-        for name in data.varying.keys() & {"X", "y"}:
+        own, by_row = take(self.varying_keywords, index), {}
+        for name in data.varying.keys() - {"mask"}:
             x = data.varying[name][index][:length]
-            if not _is_in_range(x, rows, data.dtype):
-                fault = Status.OUT_OF_RANGE
-            by_row[name] = self._converted(x, rows)
-        for name in data.varying.keys() & _NUMBERS:
-            by_row |= self._rounded({name: data.varying[name][index][:length]})
-        for name in data.varying.keys() & {"folds", "groups"}:
-            by_row[name] = label_codes(data.varying[name][index][:length], rows)
+            if name in ("X", "y"):
+                by_row[name] = self._centred(x, rows)
+                fault = fault if _is_in_range(x, rows, data.dtype) else Status.OUT_OF_RANGE
+            elif name in _NUMBERS:
+                by_row[name] = self._rounded(x)
+            elif not self.is_ours or getattr(self.call.arguments, name) is not None:
+                by_row[name] = label_codes(x, rows)
         # To the estimator, the code of a missing label is one more group.
         if "groups" in by_row and np.any(by_row["groups"][rows] < 0):
             fault = Status.INVALID_ARGUMENT
-        if (self.call.is_ours or data.needs_mask) and not self.shares_design:
+        if (self.is_ours or data.needs_mask) and not self.shares_design:
             by_row["mask"] = rows & (not filler)
         arrays = self._rounded(own) | padding.pad(by_row, (length, data.n_columns))
-        if self.call.is_ours and (init := (self.shared_keywords | own).get("init")):
-            arrays |= self._rounded({"init": _centred_start(init, self._shared_data | arrays)})
+        if self.is_ours and (init := (self.shared_keywords | own).get("init")):
+            X, y = ((self.shared | arrays)[name] for name in "Xy")
+            with np.errstate(all="ignore"):  # in float64, so that large offsets cost it no digits
+                start = centre_intercept(init[0], init[1], X, y, np.float64), init[1]
+            arrays["init"] = self._rounded(start)
         if filler and self.shares_design:
             arrays = jax.tree.map(_blank, arrays)
         return arrays, np.int32(fault)
 
-    def _converted(self, x: np.ndarray, rows: np.ndarray) -> Any:
-        """X or y as a single call converts it. Any other function gets a plain array."""
-        shift = self.call.is_ours and bool(self.call.keywords.get("fit_intercept", True))
+    def _centred(self, x: np.ndarray, rows: np.ndarray) -> Any:
+        """X or y as a single call has it. A function of the user's gets a plain array."""
+        shift = self.is_ours and bool(self.static_keywords.get("fit_intercept", True))
         centred = centre(x, self.data.dtype, rows, shift)
-        return centred if self.call.is_ours else centred.values
+        return centred if self.is_ours else centred.values
 
-    def _rounded(self, arrays: Arrays) -> Arrays:
+    def _rounded(self, arrays: Any) -> Any:
         def rounded(x: np.ndarray) -> np.ndarray:
             with np.errstate(over="ignore"):
                 return np.asarray(x, self.data.dtype if x.dtype.kind == "f" else None)
@@ -334,40 +263,27 @@ def make_job(
     given |= implied
     for name in sorted(given.keys() & {*_NUMBERS, "groups"}):
         # A function of the user's may mean something else by the name, so it gets arrays whole.
-        if is_ours(estimator) or not is_passed_whole(given[name]):
+        if check_of(estimator) or not is_passed_whole(given[name]):
             by_row[name] = given.pop(name)
     by_row["folds"] = None if is_count(given.get("folds", 0)) else given.pop("folds")
-    call, shared, varying = split_keywords(estimator, given, each)
+    static, shared, varying = split_keywords(estimator, given, each)
     data = datasets.collect(count_entries(varying), X=X, y=y, **by_row)
     check_column_labels(X, given, each or {})
     varying_by_row = {k: x for k, x in ({"X": X, "y": y} | by_row).items() if k in data.varying}
     check_data_sets(datasets.like_frames(varying_by_row, data.shared), each or {})
-    _check_shared_numbers(data)
-    check_codes(data)
-    if "folds" in data.shared and not call.is_ours:
-        constant = as_constant(data.shared["folds"], data.rows_in_use())
-        call = dataclasses.replace(call, static=(*call.static, ("folds", constant, tuple)))
-    if estimator is calibrate:
-        call = dataclasses.replace(call, axis=read_axis(data.feature_names))
-    return Job(call, data, shared, varying, compile, frozenset(implied))
+    check_fold_counts(data)
+    key = as_keys((each or {}).get("key", given.get("key")))
+    key = key_from_seed(0) if key is None and check_of(estimator) else key
+    impl = None if key is None else jax.random.key_impl(key)
+    return Job(estimator, data, static, shared, varying, impl, compile, frozenset(implied))
 
 
-def _check_shared_numbers(data: DataSets) -> None:
-    """A fault in what all data sets share is the call's, and raises."""
-    for name in data.shared.keys() & _NUMBERS:
-        rows = data.rows_in_use()
-        if name == "sample_weight":
-            without_weightless(np.ones_like(rows), data.shared[name])
-        check_by_row(data.shared[name], name, rows, data.dtype)
+def _without(arrays: Arrays, *names: str) -> Arrays:
+    return {name: x for name, x in arrays.items() if name not in names}
 
 
-def _centred_start(init: tuple[Any, Any], arrays: Arrays) -> tuple[Any, Any]:
-    """`init` for the centred X and y, in float64 so that large offsets cost it no digits."""
-    intercept, coef = init
-    if coef.shape != arrays["X"].values.shape[1:]:  # the estimator says what is wrong
-        return init
-    with np.errstate(all="ignore"):
-        return centre_intercept(intercept, coef, arrays["X"], arrays["y"], np.float64), coef
+def _outlined(x: Any) -> Any:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype) if is_traced(x) else x
 
 
 def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:
@@ -380,28 +296,3 @@ def _is_in_range(x: np.ndarray, rows: np.ndarray, dtype: np.dtype) -> bool:
 
 def _blank(x: np.ndarray) -> np.ndarray:
     return np.full_like(x, np.nan) if x.dtype.kind == "f" else x
-
-
-def as_constant(labels: np.ndarray, rows: np.ndarray) -> tuple[str | None, ...]:
-    """Shared labels for a function of the user's. They are compiled in, so it can count them.
-
-    They go as text, with one spelling for each value, and None for a missing one.
-    """
-    codes = label_codes(labels, rows)
-    names = {code: label_text(x) for code, x in zip(codes, labels, strict=True) if code >= 0}
-    if len(set(names.values())) < len(names):  # such as 1 and "1"
-        names = {code: f"{code:09}" for code in names}
-    # The estimator cannot see a traced mask, and would count a masked row's label as a fold.
-    return tuple(map(names.get, np.where(rows, codes, codes[np.argmax(rows)])))
-
-
-def check_codes(data: DataSets) -> None:
-    for index, labels in enumerate(data.varying.get("folds", ())):
-        count = label_codes(labels, data.rows(index)).max(initial=-1) + 1
-        with naming_data_set(index):
-            if count > TRACED_FOLDS:
-                raise ValueError(
-                    f"folds has {count} distinct labels, but labels that differ between data sets"
-                    f" may name at most {TRACED_FOLDS} folds. Merge some of the folds, or pass the"
-                    " labels as `groups` instead."
-                )

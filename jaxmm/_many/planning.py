@@ -14,12 +14,10 @@ from jax.stages import Compiled
 from jaxmm._host import resources
 from jaxmm._host.resources import usable_cores
 from jaxmm._many.job import Job
-from jaxmm._records.ensemble import Plan
-from jaxmm._records.request import Settings
 from jaxmm._run import lapack
-from jaxmm._run.call import cost_of_call, is_plain, wants_compiler
+from jaxmm._run.call import place_of, wants_compiler
 from jaxmm._run.lapack import once_a_program
-from jaxmm._run.padding import Shape, bucket
+from jaxmm._run.padding import Size
 
 # Fitting this many cells of padding takes about as long as compiling one more shape.
 _CELLS_WORTH_A_SHAPE = 2**21
@@ -35,13 +33,16 @@ _FALLBACK_BUDGET, _FALLBACK_BUDGET_A_THREAD = 2**30, 2**28
 _RUN_OUT = re.compile("resource.exhausted|out.?of.?memory|alloc_failed|failed to allocate", re.I)
 
 
-def compiles(job: Job, mesh: Mesh, settings: Settings | Plan | None) -> bool:
+def compiles(job: Job, mesh: Mesh) -> bool:
     """By the whole job, and not by what a checkpoint leaves of it, so that a rerun repeats."""
-    lengths, counts = np.unique(job.data.lengths, return_counts=True)
-    each = [cost_of_call((n, job.data.n_columns), settings) for n in lengths.tolist()]
-    wanted = wants_compiler(job.compile, float(counts @ each), settings)
+    procedure, (lengths, counts) = (
+        job.call.procedure,
+        np.unique(job.data.lengths, return_counts=True),
+    )
+    seconds = counts @ [procedure.seconds((n, job.data.n_columns)) for n in lengths.tolist()]
+    wanted = wants_compiler(job.compile, float(seconds), procedure.worth_compiling)
     is_local_cpu = mesh.devices[0].platform == "cpu" and not mesh.is_multi_process
-    return wanted or not (is_local_cpu and is_plain([]))
+    return wanted or not (is_local_cpu and place_of(()).is_plain)
 
 
 def padded_lengths(
@@ -58,12 +59,10 @@ def padded_lengths(
     return padded
 
 
-def padded_shape(job: Job, length: int, count: int) -> Shape:
+def padded_shape(job: Job, length: int, count: int) -> Size:
     """The bucket for `count` data sets, unless they are so many that their own shape pays."""
     shape = length, job.data.n_columns
-    if not job.call.is_ours:
-        return shape
-    padded = bucket(shape, penalised=job.call.is_penalised)
+    padded = job.call.procedure.bucket(shape)
     wasted = count * (math.prod(padded) - math.prod(shape))
     return padded if wasted < _CELLS_WORTH_A_SHAPE else shape
 
@@ -82,7 +81,7 @@ def safe_threads(program: Compiled, mesh: Mesh, threads: int) -> int:
     return threads
 
 
-def best_size(job: Job, shape: Shape, count: int, mesh: Mesh) -> int:
+def best_size(job: Job, shape: Size, count: int, mesh: Mesh) -> int:
     """How many of `count` data sets a device would take at once, given the memory."""
     if not _solves_in_turn(mesh.devices[0]):
         return min(_LOCKSTEP_CHUNK, 2 * math.ceil(count / mesh.size) - 1)
@@ -125,20 +124,16 @@ def check_memory(memory: Any) -> None:
 
 
 def budget_on(device: Any, asked: float | None, threads: int, sharers: int) -> float:
-    """What the user `asked` for, if the device has it."""
-    if asked is None:
-        return default_budget(device, threads, sharers)
-    free = free_on(device)
-    return asked if free is None else min(asked, free)
+    """The bytes to plan for, within what the user `asked` for and the device has.
 
-
-def default_budget(device: Any, threads: int, sharers: int = 1) -> float:
-    """Half of what is free on the device. The `sharers` devices of a CPU split the host's."""
+    On a GPU that is half. The rest is for what the compiler's figures leave out: the workspace of
+    cuSOLVER, and the allocator's rounding of a block up to a power of 2.
+    """
     if (free := free_on(device)) is not None:
-        return free / 2
+        return min(free, asked or math.inf) / 2
     usual = max(_FALLBACK_BUDGET, threads * _FALLBACK_BUDGET_A_THREAD)
     free = resources.free_memory() / sharers if device.platform == "cpu" else math.inf
-    return min(usual, free / 2)
+    return asked or min(usual, free / 2)
 
 
 def free_on(device: Any) -> float | None:

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmm._estimators.calibrate import calibrate
+from jaxmm._estimators.calling import check_of
 from jaxmm._host.messages import printable
 from jaxmm._host.resources import require_memory
 from jaxmm._inputs.arrays import is_integer, is_traced, on_host
@@ -20,11 +21,13 @@ from jaxmm._inputs.keywords import check_key, key_from_seed
 from jaxmm._inputs.labels import check_rows
 from jaxmm._many.checkpoint import describe_trouble
 from jaxmm._many.fit_many import fit_many
-from jaxmm._many.job import Implied, is_count, is_ours, keyword_defaults, without_partial
+from jaxmm._many.job import Implied
+from jaxmm._many.keywords import is_count, without_partial
 from jaxmm._records import limits
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
 from jaxmm._results.fit import Fit
+from jaxmm._results.result import defaults_of
 from jaxmm._run.call import jit_if_needed
 
 _MOST_LISTED = 10
@@ -115,7 +118,7 @@ def stability_selection(
     bound_key, bound_mask = keywords.pop("key", None), keywords.pop("mask", None)
     key, mask = bound_key if key is None else key, bound_mask if mask is None else mask
     # A function of the user's may mean something else by the name.
-    if takes_groups := is_ours(estimator) and "groups" in keyword_defaults(estimator):
+    if takes_groups := bool(check_of(estimator)) and "groups" in defaults_of(estimator):
         bound_groups = keywords.pop("groups", None)
         groups = bound_groups if groups is None else groups
     if is_traced((X, y, groups, key, mask)):

@@ -1,1 +1,1 @@
-"""The records that pass between the host and the engine: a request, and its result."""
+"""The records that every layer knows: a request, its options, a status, and their layout."""

@@ -35,7 +35,6 @@ class Centred(NamedTuple):
 class Model:
     """An estimator: a loss and a penalty."""
 
-    name: str
     loss: LossName
     q: float | None = 1.0  # None for no penalty
     mixed: bool = False  # an elastic net in place of the exponent q
@@ -51,6 +50,10 @@ class Model:
         return S_REGRESSION if self.q is None else MM_LASSO
 
     @property
+    def pilot_name(self) -> str:
+        return "sparse_lts" if self.reweight else "s_regression" if self.q is None else "mm_lasso"
+
+    @property
     def is_s_ridge(self) -> bool:
         return self.loss == "s" and self.q == 2
 
@@ -62,8 +65,8 @@ class Model:
         return self.loss == "mm" and (self.q < 1 or (self.q == 1 and self.adaptive))
 
 
-MM_LASSO = Model("mm_lasso", "mm")
-S_REGRESSION = Model("s_regression", "s", q=None)
+MM_LASSO = Model("mm")
+S_REGRESSION = Model("s", q=None)
 
 
 @jax.tree_util.register_static
@@ -122,7 +125,7 @@ class Arguments(NamedTuple):
     noise: Array | None
     lam: Array | None
     key: Array | None
-    labels: Array | None
+    folds: Array | None  # each row's label, if the user gave them
     groups: Array | None  # (n,) integers; rows that share one share a fold
     scale: Array | None
     init: tuple[Array, Array] | None  # the intercept is that of the centred data
@@ -136,3 +139,8 @@ class Arguments(NamedTuple):
 def key_or_default(key: Array | None) -> Array:
     """A fixed key unless one is given, so that a call repeats exactly."""
     return jax.random.key(0) if key is None else key
+
+
+def may_leave_too_few(n_groups: Any, smallest: Any, n_folds: int) -> Any:
+    """Whether some assignment of the groups to the folds does, so that the key has no say in it."""
+    return (n_groups - (n_groups + n_folds - 1) // n_folds) * smallest < LEAST_TRAINING_ROWS

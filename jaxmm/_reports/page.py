@@ -16,8 +16,8 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmm._assessment.assessed import name_of
 from jaxmm._assessment.figures import Subject
-from jaxmm._assessment.samples import name_of
 from jaxmm._calibration.model import Calibration
 from jaxmm._calibration.summary import main_bands, screening
 from jaxmm._records.status import Status
@@ -78,7 +78,7 @@ def _number(x: float) -> str:
 
 
 def _model(subject: Subject) -> dict[str, Any]:
-    result = subject.result
+    result: Any = subject.result
     if isinstance(result, Calibration):
         named = dataclasses.replace(result, feature_names=subject.columns)
         return {
@@ -90,7 +90,7 @@ def _model(subject: Subject) -> dict[str, Any]:
     selected = summary.selected_by_size(result)
     return {
         "members": None,
-        "penalty": summary.penalty(result),
+        "penalty": summary.penalty_line(result),
         "n_selected": len(selected),
         "terms": [(labels[j], result.coef[j]) for j in selected[:_MOST_TERMS]],
     }

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from jaxmm._assessment.assessed import Assessed, assess, unwrap
 from jaxmm._assessment.figures import (
     Figures,
     Subject,
@@ -15,13 +16,12 @@ from jaxmm._assessment.figures import (
     figures_of_merit,
     hat_values,
 )
-from jaxmm._assessment.samples import Assessed, assess, unwrap
 from jaxmm._files.archive import replacing
 from jaxmm._host.messages import printable, require_package
 from jaxmm._inputs.arrays import column_name
 from jaxmm._records.request import ArrayLike
 from jaxmm._records.status import Status
-from jaxmm._results.provenance import describe, software
+from jaxmm._results.result import describe, software
 from jaxmm._results.summary import doubted, first_few
 
 if TYPE_CHECKING:

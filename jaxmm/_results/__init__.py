@@ -1,1 +1,1 @@
-"""`Fit`, and what it says of new rows, in NumPy or JAX."""
+"""`Fit`, and what serves any result: predictions, intervals, summaries and old releases."""

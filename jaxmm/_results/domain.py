@@ -1,16 +1,17 @@
 """Where a new row lies among the training rows: their region, and the row's leverage.
 
-`xp` is NumPy or jax.numpy. Rows are (..., m, p), less the fit's anchor, and a batched domain has as
-many leading axes as they have.
-
 With the leverage h, the variance of a prediction's error is about (1 + h) times that of the noise.
-`xp` is NumPy or jax.numpy, and a batched record has as many leading axes as the rows have.
+`xp` is NumPy or jax.numpy. Rows are (..., m, p), less the fit's anchor, and a batched record has as
+many leading axes as they have.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jaxtyping import Float, Int
+
+from jaxmm._core.arrays import ByColumn, ByRow, Integer, Scalar
 
 N_AXES = 8
 # How far beyond a column's range a cell may lie, in widths of that range.
@@ -19,13 +20,13 @@ N_COLUMNS = 24
 
 
 class Domain(NamedTuple):
-    low: Array  # (p,), the columns' ranges
-    high: Array
-    per_unit: Array  # (p,), what standardises a column; 0 if the design has only 0 there
-    axes: Array  # (N_AXES, p), the principal directions of the standardised rows
-    offsets: Array  # (N_AXES,), the scores of the anchor
-    gains: Array  # (N_AXES,), what standardises a score; 0 for an axis that is not in use
-    limits: Array  # (2,), on the `distances`
+    low: ByColumn  # the columns' ranges
+    high: ByColumn
+    per_unit: ByColumn  # what standardises a column; 0 if the design has only 0 there
+    axes: Float[Array, "axes p"]  # the principal directions of the standardised rows
+    offsets: Float[Array, "axes"]  # the scores of the anchor
+    gains: Float[Array, "axes"]  # what standardises a score; 0 for an axis that is not in use
+    limits: Float[Array, "2"]  # on the `distances`
 
 
 def distances(xp: Any, domain: Domain, cells: Array) -> tuple[Array, Array]:
@@ -59,10 +60,10 @@ def _in_range(domain: Domain, margin: Any, rows: Array) -> Array:
 class ColumnLeverage(NamedTuple):
     """That of least squares on the largest terms of a fit: h = ‖(1, x[columns]) · whitening‖²."""
 
-    columns: Array  # (N_COLUMNS,)
-    whitening: Array  # (1 + N_COLUMNS, 1 + N_COLUMNS)
-    held_out: Array  # (n,), each training row's, as if it were new
-    fitted: Array  # (n,), and its prediction then, less the origin of y
+    columns: Int[Array, "terms"]
+    whitening: Float[Array, "k k"]  # k is 1 + terms
+    held_out: ByRow  # each training row's, as if it were new
+    fitted: ByRow  # and its prediction then, less the origin of y
 
     def of(self, xp: Any, rows: Array) -> Array:
         """(..., m), for rows less the fit's anchor."""
@@ -74,14 +75,14 @@ class ColumnLeverage(NamedTuple):
 class RidgeLeverage(NamedTuple):
     """That of a calibration's best plain ridge, h = zᵀ(AᵀA + λ)⁻¹z, with A = 0 off the `axes`."""
 
-    choice: Array  # (), its pretreatment
-    centre: Array  # (p,); z is a pretreated row less its anchor and this, times the `scalings`
-    scalings: Array  # (p,)
-    axes: Array  # (directions, p), orthonormal
-    whitening: Array  # (directions, directions)
-    lam: Array  # ()
-    held_out: Array  # as in a `ColumnLeverage`
-    fitted: Array
+    choice: Integer  # its pretreatment
+    centre: ByColumn  # z is a pretreated row less its anchor and this, times the `scalings`
+    scalings: ByColumn
+    axes: Float[Array, "directions p"]  # orthonormal
+    whitening: Float[Array, "directions directions"]
+    lam: Scalar
+    held_out: ByRow  # as in a `ColumnLeverage`
+    fitted: ByRow
 
     def of(self, xp: Any, rows: Array) -> Array:
         """(m,), for one calibration."""

@@ -148,3 +148,26 @@ def _normal_size(xp: Any, level: Array) -> Array:
     log = xp.log(1 - level**2) / 0.147
     middle = 2 / (xp.pi * 0.147) + 0.147 * log / 2
     return xp.sqrt(2 * (xp.sqrt(middle**2 - log) - middle))
+
+
+def check_level(level: float) -> None:
+    try:
+        valid = bool(0 < level < 1)
+    except (TypeError, ValueError):  # text, several numbers, or a traced one
+        valid = False
+    if not valid:
+        raise ValueError(
+            f"level must lie between 0 and 1, such as 0.95, but is {level!r}. It must be a single"
+            " number, and inside jax.jit a plain Python one."
+        )
+
+
+def error_weights(
+    xp: Any, errors: Any, mask: Any, outliers: Any, scale: Any, weights: Any
+) -> tuple[Any, Any]:
+    """What each of the held-out `errors` may count for, and those that are no gross outliers.
+
+    Flagging also cuts off the tail of the good rows' errors, so a near miss counts.
+    """
+    weights = xp.where(mask, xp.ones_like(errors) if weights is None else weights, 0)
+    return weights, mask & (~outliers | (abs(errors) <= _TAIL * scale[..., None]))

@@ -1,10 +1,9 @@
-"""A Fit as text."""
+"""A result as text."""
 
 import textwrap
 from collections import Counter
-from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,11 +11,12 @@ import numpy as np
 from jaxmm._host import forks
 from jaxmm._host.messages import printable
 from jaxmm._inputs.arrays import is_traced, on_host
-from jaxmm._records.ensemble import Ensemble
-from jaxmm._records.estimate import Estimate
 from jaxmm._records.status import Doubt, Status
 
-_Model = TypeVar("_Model", Estimate, Ensemble)
+if TYPE_CHECKING:
+    from jaxmm._results.fit import Fit
+    from jaxmm._results.result import Result
+
 _MOST_LISTED = 40
 _WIDTH = 88
 NO_VALUES = (
@@ -55,41 +55,28 @@ class Summary(str):
     __repr__ = __str__
 
 
-Report = Summary  # its name in the pickles of earlier releases
+def brief(result: "Result") -> str:
+    if not holds_estimates(result):
+        return f"{type(result).__name__}({result.estimator}, scale={result.scale!r})"
+    return printable("\n  ".join(_headline(forks.device_get(result))))
 
 
-def brief(fit: Estimate) -> str:
-    if not holds_estimates(fit):
-        return f"Fit({fit.estimator}, coef={fit.coef!r})"
-    fit = forks.device_get(fit)
-    return printable("\n  ".join(headline(fit, _outcome(fit))))
-
-
-def summary(fit: Estimate) -> str:
-    return compose(fit, _outcome, _terms)
-
-
-def compose(
-    fit: _Model, outcome: Callable[[_Model], list[str]], details: Callable[[_Model], list[str]]
-) -> str:
-    if not holds_estimates(fit):
+def summarize(result: "Result") -> str:
+    if not holds_estimates(result):
         raise ValueError(NO_VALUES)
-    fit = forks.device_get(fit)
-    lines: list[str] = headline(fit, outcome(fit))
-    doubts: list[str] = [
-        textwrap.fill(f"{doubt.name}: {doubt.message}", _WIDTH) for doubt in doubted(fit)
-    ]
-    if np.ndim(fit.status):
-        lines += doubts
-        lines += ["", "To see the details of data set i, call fits[i].summary()."]
-        return Summary("\n".join(lines))
-    status = Status(int(fit.status))
+    result = forks.device_get(result)
+    lines = _headline(result)
+    doubts = [textwrap.fill(f"{x.name}: {x.message}", _WIDTH) for x in doubted(result)]
+    if np.ndim(result.status):
+        hint = "To see the details of data set i, call fits[i].summary()."
+        return Summary("\n".join([*lines, *doubts, "", hint]))
+    status = Status(int(result.status))
     if not status.is_fault:
-        lines += ["", *details(fit), "", _flagged(fit)]
+        lines += ["", *result._details(), "", _flagged(result)]
     return Summary("\n".join([*lines, textwrap.fill(status.message, _WIDTH), *doubts]))
 
 
-def doubted(fit: Estimate | Ensemble) -> dict[Doubt, np.ndarray]:
+def doubted(fit: "Result") -> dict[Doubt, np.ndarray]:
     """Each doubt that was raised, and the positions in the flattened batch where it was."""
     flags = np.ravel(0 if fit.doubts is None else fit.doubts)
     return {doubt: np.flatnonzero(flags & doubt) for doubt in Doubt if np.any(flags & doubt)}
@@ -111,14 +98,14 @@ def one_line(name: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(name))
 
 
-def selected_by_size(fit: Estimate) -> np.ndarray:
+def selected_by_size(fit: "Fit") -> np.ndarray:
     """The selected columns, from the largest term to the smallest as the penalty sees them."""
     selected = np.flatnonzero(fit.coef)
     sizes = np.abs(np.asarray(fit.coef, np.float64) * fit.column_scales)
     return selected[np.argsort(-sizes[selected], kind="stable")]
 
 
-def holds_estimates(fit: Estimate | Ensemble) -> bool:
+def holds_estimates(fit: "Result") -> bool:
     """Not so under a trace, nor once `jax.tree.map` has put shapes or the like in the leaves."""
     if is_traced(fit) or not isinstance(fit.status, jax.Array | np.ndarray | np.generic):
         return False
@@ -126,47 +113,27 @@ def holds_estimates(fit: Estimate | Ensemble) -> bool:
     return status.dtype.kind == "i" and bool(np.isin(status, list(Status)).all())
 
 
-def headline(fit: Estimate | Ensemble, outcome: list[str]) -> list[str]:
-    doubts = [
-        f"{len(places)} {doubt.name}" if np.ndim(fit.status) else f"{doubt.name}"
-        for doubt, places in doubted(fit).items()
-    ]
-    return outcome + ["doubts: " + ", ".join(doubts)] * bool(doubts)
+def _headline(result: "Result") -> list[str]:
+    (*batch, p), name = result._shape, result.estimator
+    doubts = [f"{len(x)} " * bool(batch) + f"{doubt.name}" for doubt, x in doubted(result).items()]
+    if batch:
+        counts = Counter(Status(int(code)).name for code in np.ravel(result.status))
+        lines = [f"{name}: a batch of shape {tuple(batch)}, {p} columns"]
+        lines += ["status: " + ", ".join(f"{n} {name}" for name, n in counts.most_common())]
+    else:
+        status = Status(int(result.status))
+        lines = [f"{name}: {np.sum(result.mask)} rows, {p} columns"]
+        lines += [f"status: {status.name}"] if status.is_fault else result._outcome()
+    return lines + ["doubts: " + ", ".join(doubts)] * bool(doubts)
 
 
-def without_a_fit(fit: Estimate | Ensemble, name: str, p: int) -> list[str]:
-    """The outcome of a batch or of a fault; empty for anything else."""
-    if np.ndim(fit.status):
-        counts = Counter(Status(int(code)).name for code in np.ravel(fit.status))
-        return [
-            f"{name}: a batch of shape {fit.status.shape}, {p} columns",
-            "status: " + ", ".join(f"{n} {name}" for name, n in counts.most_common()),
-        ]
-    status = Status(int(fit.status))
-    return [title(fit, name, p), f"status: {status.name}"] * status.is_fault
-
-
-def title(fit: Estimate | Ensemble, name: str, p: int) -> str:
-    return f"{name}: {np.sum(fit.mask)} rows, {p} columns"
-
-
-def _outcome(fit: Estimate) -> list[str]:
-    return without_a_fit(fit, fit.estimator, fit.coef.shape[-1]) or [
-        title(fit, fit.estimator, len(fit.coef)),
-        f"{penalty(fit)}, scale = {fit.scale:.4g}",
-        cross_validation(fit),
-        f"selected columns: {np.count_nonzero(fit.coef)}, flagged rows: {np.sum(fit.outliers)}",
-        f"status: {Status(int(fit.status)).name} after {fit.n_iter} steps",
-    ]
-
-
-def cross_validation(fit: Estimate | Ensemble) -> str:
+def rmsecv_line(fit: "Result") -> str:
     if fit.held_out_residuals is None:
         return "no RMSECV, since this fit holds no cross-validated residuals"
     return "RMSECV = {:.4g} over all rows, {:.4g} over the unflagged ones".format(*rmsecv(fit))
 
 
-def penalty(fit: Estimate) -> str:
+def penalty_line(fit: "Fit") -> str:
     if fit.path.cv_loss is None:
         return f"lambda = {fit.lam:.4g}" if fit.lam else "no penalty"
     lams = fit.path.lams
@@ -175,7 +142,7 @@ def penalty(fit: Estimate) -> str:
     return f"lambda = {fit.lam:.4g} (cross-validated{edge})"
 
 
-def _terms(fit: Estimate) -> list[str]:
+def term_lines(fit: "Fit") -> list[str]:
     coef = np.asarray(fit.coef, np.float64)
     selected = selected_by_size(fit)
     shown = np.sort(selected[:_MOST_LISTED])
@@ -207,7 +174,7 @@ def _terms(fit: Estimate) -> list[str]:
     return lines
 
 
-def _flagged(fit: Estimate | Ensemble) -> str:
+def _flagged(fit: "Result") -> str:
     rows = np.flatnonzero(fit.outliers)
     listed = first_few(rows, _MOST_LISTED)
     text = textwrap.fill(f"Flagged rows (from 0): {listed}", _WIDTH, subsequent_indent="  ")

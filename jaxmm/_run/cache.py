@@ -15,9 +15,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jaxlib
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
-from jax.stages import Compiled, Lowered
+from jax.sharding import SingleDeviceSharding
+from jax.stages import Compiled
 
 from jaxmm import _evaluator
 from jaxmm._host import forks
@@ -28,8 +30,6 @@ from jaxmm._run.disk import SOURCE, describe_machine, jax_settings
 
 # Each shortens compiling, and leaves the warm speed as it is.
 _CPU_OPTIONS: dict[str, Any] = {
-    # The MLIR emitters take twice the time and three times the memory of the older ones.
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -49,21 +49,13 @@ def options_for(platform: str) -> dict[str, Any]:
     flags = os.environ.get("XLA_FLAGS", "")
     # XLA would cut the code into 32 parts for as many threads, and each part has its price.
     parts = {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores() - 1}
-    wanted = {"cpu": _CPU_OPTIONS | parts, "gpu": _GPU_OPTIONS}.get(platform, {})
+    if jaxlib.version.__version_info__ < (0, 11):
+        # The older emitters, which later went, take half the time and a third of the memory.
+        parts["xla_cpu_use_fusion_emitters"] = False
+    # A CPU's options only save time, and a later XLA would refuse one that it has dropped.
+    known = _CPU_OPTIONS | parts if jaxlib.version.__version_info__ < (0, 13) else {}
+    wanted = {"cpu": known, "gpu": _GPU_OPTIONS}.get(platform, {})
     return {k: x for k, x in wanted.items() if k not in flags}
-
-
-def compile_quickly(lowered: Lowered, platform: str) -> Compiled:
-    """Compile with those of the options that this XLA knows."""
-    options = options_for(platform)
-    while True:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            known = {k: x for k, x in options.items() if k not in str(error)}
-            if known == options:
-                raise
-            options = known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +106,8 @@ def program(
     about it and holds none of the user's data.
     """
     forks.require_xla()
-    return _once(_find, function, static, arguments, devices, on_disk)
+    with _one_at_a_time(function, static, arguments, devices, on_disk) as signature:
+        return _compiled(signature)
 
 
 def uncompiled(
@@ -125,7 +118,8 @@ def uncompiled(
     on_disk: bool = True,
 ) -> _evaluator.Program | None:
     """The same for NumPy to run, or None if only XLA can."""
-    return _once(_find_uncompiled, function, static, arguments, (), on_disk)
+    with _one_at_a_time(function, static, arguments, (), on_disk) as signature:
+        return _translated(signature)
 
 
 _locks: weakref.WeakValueDictionary[_Signature, Any] = weakref.WeakValueDictionary()
@@ -138,69 +132,63 @@ def _free_locks() -> None:
     _locks, _locks_lock = weakref.WeakValueDictionary(), threading.Lock()
 
 
-def _once(
-    find: Callable[[_Signature], Any],
+@contextlib.contextmanager
+def _one_at_a_time(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
     arguments: tuple[Any, ...],
     devices: tuple[Any, ...],
     on_disk: bool,
-) -> Any:
+) -> Iterator[_Signature]:
     """Of the threads that want one program, the first makes it and the others wait."""
     leaves, tree = jax.tree.flatten(arguments)
-    shapes = tuple(_abstract(x, placed=bool(devices)) for x in leaves)
+    shapes = tuple(_abstract(x, devices) for x in leaves)
     signature = _Signature(function, static, tree, shapes, devices, jax_settings(), on_disk)
     with _locks_lock:
         lock = _locks.setdefault(signature, threading.RLock())
     with lock:
-        return find(signature)
+        yield signature
 
 
-def _abstract(x: Any, *, placed: bool) -> jax.ShapeDtypeStruct:
-    if isinstance(x, jax.ShapeDtypeStruct):
-        return x
-    aval, sharding = jax.typeof(x), x.sharding if placed and x.committed else None
+def _abstract(x: Any, devices: tuple[Any, ...]) -> jax.ShapeDtypeStruct:
+    return x if isinstance(x, jax.ShapeDtypeStruct) else _placed(jax.typeof(x), devices)
+
+
+@functools.lru_cache(1024)
+def _placed(aval: Any, devices: tuple[Any, ...]) -> jax.ShapeDtypeStruct:
+    """The same for an array on the host, on the device, or out of a program from the disk."""
+    sharding = SingleDeviceSharding(*devices) if devices else None
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type)
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _find(signature: _Signature) -> Compiled:
+def _find(signature: _Signature) -> Any:
+    """From the disk, or else made anew and kept there."""
     if (folder := signature.folder()) is None:
-        return _compile(signature)
+        return _compile(signature) if signature.devices else _translate(signature)
     key = signature.key()
     if (content := disk.read_entry(folder, key)) and (loaded := _load(content, signature.devices)):
         return loaded
-    if not disk.prepare_folder(folder):
-        return _compile(signature)
     # A program out of JAX's own cache serialises without its kernels. A new name cannot be there.
-    compiled = _compile(signature, suffix=f"_{uuid.uuid4().hex}")
-    if content := _serialize(compiled):
+    suffix = f"_{uuid.uuid4().hex}" if (is_kept := disk.prepare_folder(folder)) else ""
+    made = _compile(signature, suffix) if signature.devices else _translate(signature)
+    if made and is_kept and (content := _serialize(made)):
         disk.write_entry(folder, key, content)
-    return compiled
+    return made
 
 
-@functools.lru_cache(maxsize=_MOST_UNCOMPILED)
-def _find_uncompiled(signature: _Signature) -> _evaluator.Program | None:
-    if (folder := signature.folder()) is None:
-        return _translate(signature)
-    key = signature.key()
-    if (content := disk.read_entry(folder, key)) and (loaded := _load(content, signature.devices)):
-        return loaded
-    translated = _translate(signature)
-    if translated and disk.prepare_folder(folder) and (content := _serialize(translated)):
-        disk.write_entry(folder, key, content)
-    return translated
+_compiled = functools.lru_cache(MOST_PROGRAMS)(_find)
+_translated = functools.lru_cache(_MOST_UNCOMPILED)(_find)
 
 
 # For jax.clear_caches.
-register_backend_cache(_find, "jaxmm's compiled programs")
-register_backend_cache(_find_uncompiled, "jaxmm's uncompiled programs")
+register_backend_cache(_compiled, "jaxmm's compiled programs")
+register_backend_cache(_translated, "jaxmm's uncompiled programs")
 
 
 def _compile(signature: _Signature, suffix: str = "") -> Compiled:
     announce()
     lowered = jax.jit(signature.bound(suffix)).lower(*signature.arguments)
-    return compile_quickly(lowered, signature.devices[0].platform)
+    return lowered.compile(options_for(signature.devices[0].platform))
 
 
 def _translate(signature: _Signature) -> _evaluator.Program | None:

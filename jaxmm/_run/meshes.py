@@ -26,7 +26,7 @@ def context_of(arguments: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def call(fit: Function, arguments: Any) -> Any:
+def on_each_device(fit: Function, arguments: Any) -> Any:
     """`fit(arguments)`, such that each device of a mesh fits its share and talks to no other."""
     types = map(jax.typeof, jax.tree.leaves(arguments))
     if axes := tuple({axis: None for x in types for axis in x.mat.varying}):

@@ -1,1 +1,1 @@
-"""Spectra: their axis, their pretreatments, their spikes and the roles of their columns."""
+"""What is particular to spectra: their channels, their pretreatments and their spikes."""

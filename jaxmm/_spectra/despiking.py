@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-from jaxmm._core.arrays import repeat
+from jaxmm._core.arrays import Scalar, repeat
 
 WINDOW = 13  # the channels among which a spike is judged and replaced
 _WIDEST, _MOST_CELLS = 3, 4  # of one spike, and of the two that a window may hold
@@ -25,9 +27,9 @@ _PRICE = 3.0  # one more cell is replaced only if that lowers the roughness by t
 class Despiker(NamedTuple):
     """What sound spectra are like."""
 
-    axes: Any  # (rank, p), their principal directions
-    limits: Any  # (2, p), on their bends, as they are and off the axes; infinite for no repair
-    ceiling: Any  # (), beyond which a cell is a code and no spike
+    axes: Float[Array, "rank p"]  # their principal directions
+    limits: Float[Array, "2 p"]  # on their bends, as they are and off the axes; inf for no repair
+    ceiling: Scalar  # beyond which a cell is a code and no spike
 
 
 def despike(xp: Any, despiker: Despiker, rows: Any, first: Any, last: Any) -> tuple[Any, Any]:

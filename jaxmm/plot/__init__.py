@@ -5,9 +5,8 @@ from jaxmm._host import messages as _extras
 _extras.require_package("matplotlib", "matplotlib", needed_by=__name__)
 
 from jaxmm.plot._columns import coefficients, flagged_cells, spectra
-from jaxmm.plot._outlier_map import outlier_map
 from jaxmm.plot._paths import coef_path, cv_curve
-from jaxmm.plot._samples import predicted, residuals
+from jaxmm.plot._samples import outlier_map, predicted, residuals
 
 __all__ = [
     "coef_path",

@@ -1,20 +1,21 @@
 """Plots along the columns: the spectra, the coefficients and the flagged cells."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from jaxmm._assessment.regression_vector import regression_vector
-from jaxmm._assessment.samples import unwrap
-from jaxmm._calibration.model import Calibration, Result
+from jaxmm._assessment.assessed import unwrap
+from jaxmm._assessment.figures import regression_vector
+from jaxmm._calibration.model import Calibration
 from jaxmm._estimators.cleaning import CleanedCells
 from jaxmm._inputs.arrays import as_numbers, is_traced, on_host
 from jaxmm._inputs.labels import Names, check_fitted_columns, column_names
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.fit import Fit
+from jaxmm._results.result import Result
 from jaxmm._results.summary import column_labels, selected_by_size
 from jaxmm.plot._style import (
     FLAGGED,
@@ -122,7 +123,7 @@ def draw_coefficients(
     if isinstance(result, Calibration):
         coef = regression_vector(result, good_rows)
     else:
-        coef = np.asarray(result.coef, float)
+        coef = np.asarray(cast(Fit, result).coef, float)
     positions = column_positions(wavelengths, names, len(coef))
     x, labels = column_axis(positions, names, len(coef))
     selected, order = np.flatnonzero(coef), np.argsort(x)

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmm._records.estimate import Path
-from jaxmm._results.fit import Fit
+from jaxmm._results.fit import Fit, Path
 from jaxmm._results.summary import column_labels, selected_by_size
 from jaxmm.plot._style import GUIDE, ORDINARY, PLAIN_TEXT, SELECTED, axes_or_new, single_fit
 

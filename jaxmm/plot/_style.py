@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxmm._assessment.samples import has_row_count, n_columns, single
-from jaxmm._calibration.model import Result
+from jaxmm._assessment.assessed import has_row_count, n_columns, single
 from jaxmm._inputs.arrays import as_numbers, on_host
 from jaxmm._inputs.data import check_finite
 from jaxmm._inputs.labels import check_fitted_columns
 from jaxmm._records.request import ArrayLike
 from jaxmm._results.fit import Fit
+from jaxmm._results.result import Result
 from jaxmm._results.summary import column_labels
 
 ORDINARY, FLAGGED, SELECTED, GUIDE = "0.6", "tab:red", "tab:blue", "0.25"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import numbers
 import os
 import threading
@@ -11,14 +12,15 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxmm._estimators.calling import estimate
 from jaxmm._inputs.arrays import as_numbers, check_readable, is_integer
 from jaxmm._inputs.data import check_finite, without_weightless
-from jaxmm._inputs.folds import as_labels, check_fold_count, check_groups, check_repeats
+from jaxmm._inputs.folds import as_labels, check_fold_count, check_groups
 from jaxmm._inputs.keywords import key_from_seed
 from jaxmm._inputs.labels import (
     Names,
@@ -31,7 +33,7 @@ from jaxmm._records import limits
 from jaxmm._records.options import Options
 from jaxmm._records.request import ArrayLike, Rule
 from jaxmm._records.status import Doubt
-from jaxmm._results.fit import to_host, with_names
+from jaxmm._results.result import to_host
 
 _Place = tuple[int, int]  # a process and one of its threads
 # jaxmm's own message for a NaN says where it is.
@@ -99,39 +101,20 @@ def new_rows(estimator: Any, X: Any, fitted: Names | None) -> np.ndarray:
     return array
 
 
-def as_folds(
-    cv: Any, X: np.ndarray, y: np.ndarray, groups: Any, repeats: int = 1, seed: int = 0
-) -> int | np.ndarray:
-    """A count of random folds, or fold labels: (n,), or (repeats, n) for dealt groups."""
-    cv = 5 if cv is None else cv
+def _fold_keywords(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> dict[str, Any]:
+    """The estimators' `folds` and `groups`, for scikit-learn's `cv` and `groups`."""
+    cv, codes = 5 if cv is None else cv, None
     if groups is not None:
         labels = as_labels(groups, "groups")
         codes = check_groups(labels, "groups", np.ones(len(y), bool))
         groups = groups if _can_be_sorted(labels) else codes
-    if is_integer(cv):
-        count = check_fold_count(cv, "cv", len(y))
-        if groups is None:
-            return count
-        if (n_groups := codes.max() + 1) < count:
-            raise ValueError(
-                f"groups has {n_groups} distinct label(s), too few for cv={count}. Lower `cv`."
-            )
-        generator = np.random.default_rng(seed)
-        # The default seed starts with the split that scikit-learn would make.
-        splits = [] if seed else [_held_out(GroupKFold(count), X, y, groups)]
-        splits += [_deal(codes, count, generator) for _ in range(repeats - len(splits))]
-        return np.stack(splits) if repeats > 1 else splits[0]
-    return _held_out(cv, X, y, groups)
-
-
-def _deal(groups: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Fold labels: each group, in random order, joins the fold that has the fewest rows so far."""
-    sizes = np.bincount(groups)
-    loads, folds = np.zeros(count, int), np.zeros(len(sizes), int)
-    for group in generator.permutation(len(sizes)):
-        folds[group] = loads.argmin()
-        loads[folds[group]] += sizes[group]
-    return folds[groups]
+    if not is_integer(cv):
+        return {"folds": _held_out(cv, X, y, groups)}
+    if codes is not None and (n_groups := codes.max() + 1) < cv:
+        raise ValueError(
+            f"groups has {n_groups} distinct label(s), too few for cv={cv}. Lower `cv`."
+        )
+    return {"folds": check_fold_count(cv, "cv", len(y)), "groups": codes}
 
 
 def _held_out(cv: Any, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
@@ -214,23 +197,17 @@ class Predictor(RegressorMixin, KeepsPrecision):
             names,
             "Drop that row, or fill it in with CellCleaner (clean_cells).",
         )
-        seed = _as_seed(keywords.pop("random_state"))
+        keywords["key"] = key_from_seed(_as_seed(keywords.pop("random_state")))
         if "cv" in keywords:
-            repeats = check_repeats(keywords.get("repeats", 1))
-            keywords["folds"] = as_folds(keywords.pop("cv"), X, y, groups, repeats, seed)
-        X = self._with_labels(X, names)
+            keywords |= _fold_keywords(keywords.pop("cv"), X, y, groups)
         with self._precision():
-            fit = type(self)._function(X, y, key=key_from_seed(seed), **keywords)
-        if groups is not None and fit.provenance is not None:
+            check = inspect.unwrap(type(self)._function)
+            self.fit_ = fit = to_host(estimate(check, X, y, keywords, names))
+        if groups is not None and "groups" not in keywords and fit.provenance is not None:
             fit.provenance.keywords["folds"] += ", made from the groups that fit was given"
-        self.fit_ = fit = with_names(to_host(fit), names)
         self.scale_ = float(fit.scale)
         self.outliers_ = np.array(fit.outliers)
         return self
-
-    def _with_labels(self, X: np.ndarray, names: Names | None) -> Any:
-        """X for a function that reads the labels of its columns."""
-        return X
 
     @property
     def doubts_(self) -> Doubt:

@@ -51,7 +51,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, KeepsPrecision):
 
     def fit_transform(self, X: ArrayLike, y: Any = None) -> np.ndarray:
         """`fit(X).transform(X)`, without cleaning twice."""
-        return self.fit(X).cleaned_.values.copy()
+        return np.array(self.fit(X).cleaned_.values)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The fitted columns' labels as text, even numbers, which scikit-learn would forget."""

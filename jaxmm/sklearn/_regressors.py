@@ -8,8 +8,6 @@ from sklearn.utils.validation import check_is_fitted
 
 import jaxmm
 from jaxmm._estimators.calibrate import calibrate
-from jaxmm._inputs.axis import Labelled, read_axis
-from jaxmm._inputs.labels import Names
 from jaxmm._records.request import ArrayLike
 from jaxmm._spectra.pretreatment import Pretreatment
 from jaxmm.sklearn._base import Penalized, PenalizedMM, Predictor, Regressor, new_rows, parameters
@@ -169,9 +167,6 @@ class Calibrator(Predictor):
     ) -> Self:
         """Fit X (n, p) and y (n,). Rows that share a label in `groups` (n,) share a fold."""
         return self._fit(X, y, groups, sample_weight=sample_weight)
-
-    def _with_labels(self, X: np.ndarray, names: Names | None) -> Any:
-        return Labelled(X, read_axis(names))
 
     def prediction_intervals(self, X: ArrayLike, level: float = 0.95) -> np.ndarray:
         """(m, 2), as `jaxmm.Calibration.prediction_intervals`."""

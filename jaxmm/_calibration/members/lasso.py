@@ -5,48 +5,62 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmm._calibration.constants import STACKING
-from jaxmm._calibration.samples import FAR, Members, Samples, Trust, roster
+from jaxmm._calibration.members.kind import Kind, Members
+from jaxmm._calibration.samples import FAR, Plan, Samples, Trust
 from jaxmm._core.arrays import ByColumn, Integer, dot, pick
-from jaxmm._engine import driver
-from jaxmm._records.ensemble import Plan
-from jaxmm._records.estimate import Estimate
+from jaxmm._engine.driver import fit_model
 from jaxmm._records.request import Arguments, Centred
 from jaxmm._records.status import Status
+from jaxmm._results.fit import Fit
 from jaxmm._spectra.channels import Role
 
 
-def fit_lassos(
-    plan: Plan, arguments: Arguments, samples: Samples, members: Members, trust: Trust
-) -> Members:
-    """MM-Lassos on the rows that are kept, for the pretreatments whose ridges do best."""
-    names, ridges, lassos = roster(plan)
-    losses = dot(jnp.square(members.errors[ridges]), trust.votes).reshape(-1, 2)
-    ranking = jnp.argsort(jnp.min(losses[1:], axis=1)).astype(jnp.int32)
-    channels = _thinned(plan, samples.channels.roles)
-    kept = samples.usable & (trust.weights > 0.5)
-    labels = lax.argmin(samples.folds[1:].astype(jnp.int32), 0, jnp.int32)
-    assert arguments.c1 is not None
-    c1 = STACKING.leniency * arguments.c1
-    controls = arguments.controls._replace(sentinel_cutoff=samples.sentinel_cutoff)
-    arguments = arguments._replace(mask=kept, labels=labels, c1=c1, controls=controls)
+class Lassos(Kind):
+    """MM-Lassos on the rows that are kept, for the other pretreatments that have done best so far.
 
-    def fit_one(choice: Integer) -> Members:
-        spectra = pick(samples.spectra, choice)
-        X = Centred(spectra[:, channels], jnp.zeros((2, len(channels)), spectra.dtype))
-        fit = driver.estimate(plan.settings, arguments._replace(X=X))
-        member = as_member(fit, choice, jnp.zeros_like(X.origin[0]), samples)
-        coef = jnp.zeros_like(spectra[0]).at[channels].set(member.coef)
-        scales = jnp.ones_like(spectra[0]).at[channels].set(member.column_scales)
-        # No fold trained on a row that was left out, so its residual is a held-out one.
-        missed = jnp.where(samples.usable, samples.y - member.level - dot(spectra, coef), 0)
-        errors = jnp.where(kept, member.errors, missed)
-        return member._replace(coef=coef, column_scales=scales, errors=errors)
+    They can reject a bad row that a ridge has let in.
+    """
 
-    return lax.map(fit_one, 1 + ranking[: len(names[lassos])])
+    name = "mm_lasso"
+
+    def names(self, plan: Plan) -> tuple[str, ...]:
+        return (self.name,) * min(STACKING.n_lassos, len(plan.pretreatments) - 1)
+
+    def fit(
+        self, plan: Plan, arguments: Arguments, samples: Samples, trust: Trust, others: Members
+    ) -> Members:
+        later = jnp.arange(1, len(plan.pretreatments), dtype=jnp.int32)
+        losses = dot(jnp.square(others.errors), trust.votes)[None]
+        losses = jnp.where(others.choice[None] == later[:, None], losses, jnp.inf)
+        ranking = jnp.argsort(jnp.min(losses, axis=1)).astype(jnp.int32)
+        channels = _thinned(plan, samples.channels.roles)
+        kept = samples.usable & (trust.weights > 0.5)
+        labels = lax.argmin(samples.folds[1:].astype(jnp.int32), 0, jnp.int32)
+        assert arguments.c1 is not None
+        c1 = STACKING.leniency * arguments.c1
+        controls = arguments.controls._replace(sentinel_cutoff=samples.sentinel_cutoff)
+        arguments = arguments._replace(mask=kept, folds=labels, c1=c1, controls=controls)
+
+        def fit_one(choice: Integer) -> Members:
+            spectra = pick(samples.spectra, choice)
+            X = Centred(spectra[:, channels], jnp.zeros((2, len(channels)), spectra.dtype))
+            fit = fit_model(plan.settings, arguments._replace(X=X))
+            member = as_member(fit, choice, jnp.zeros_like(X.origin[0]), samples)
+            coef = jnp.zeros_like(spectra[0]).at[channels].set(member.coef)
+            scales = jnp.ones_like(spectra[0]).at[channels].set(member.column_scales)
+            # No fold trained on a row that was left out, so its residual is a held-out one.
+            missed = jnp.where(samples.usable, samples.y - member.level - dot(spectra, coef), 0)
+            errors = jnp.where(kept, member.errors, missed)
+            return member._replace(coef=coef, column_scales=scales, errors=errors)
+
+        return lax.map(fit_one, 1 + ranking[: len(self.names(plan))])
 
 
-def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples) -> Members:
-    """`centre` is that of its spectra, less their origin. A fit with a fault becomes 0."""
+def as_member(fit: Fit, choice: Integer, centre: ByColumn, samples: Samples) -> Members:
+    """An MM-Lasso's `fit`, in the units of the samples.
+
+    `centre` is that of its spectra, less their origin. A fit with a fault becomes 0.
+    """
     units, failed = samples.first.units, fit.status >= int(Status.NONFINITE_DATA)
     assert fit.held_out_residuals is not None
 
@@ -60,7 +74,7 @@ def as_member(fit: Estimate, choice: Integer, centre: ByColumn, samples: Samples
         coef=standardized(fit.coef),
         level=standardized(level),
         errors=jnp.where(samples.usable, jnp.where(failed, samples.y, errors), 0),
-        inflation=jnp.ones_like(errors),
+        inflation=jnp.zeros_like(errors),
         weights=jnp.where(failed, 0, fit.weights),
         column_scales=jnp.where(failed, 1, fit.column_scales),
         lam=jnp.where(failed, 0, fit.lam),

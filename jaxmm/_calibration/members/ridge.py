@@ -12,7 +12,8 @@ from jaxtyping import Float
 from jaxmm._calibration import krylov
 from jaxmm._calibration.constants import STACKING
 from jaxmm._calibration.krylov import FoldsByColumn, FoldsByRow
-from jaxmm._calibration.samples import Members, Samples, Trust
+from jaxmm._calibration.members.kind import Kind, Members
+from jaxmm._calibration.samples import Plan, Samples, Trust
 from jaxmm._core.arrays import (
     ByRow,
     Cells,
@@ -22,10 +23,11 @@ from jaxmm._core.arrays import (
     dot,
     dot_transposed,
     epsilon,
-    over_batch,
     pick,
     total,
 )
+from jaxmm._core.batching import over_batch
+from jaxmm._records.request import Arguments
 from jaxmm._results.domain import RidgeLeverage
 
 _LEAST_SPREAD = 1e-3  # over the mean; a column below it is not blown up to the size of the others
@@ -40,11 +42,28 @@ class _Ridge(NamedTuple):
     lam: Float[Array, ""]
 
 
-def fit_ridges(samples: Samples, trust: Trust) -> Members:
-    """A pair for the first pretreatment, then for the second, and so on."""
-    choices = jnp.arange(len(samples.spectra), dtype=jnp.int32)
-    pairs = over_batch(lambda x: _fit_pair(x[0], x[1], samples, trust), (samples.spectra, choices))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pairs)
+class Ridges(Kind):
+    """A plain ridge and a band ridge for the first pretreatment, then for the second, and so on."""
+
+    name = "ridge"
+    refitted = True
+
+    def names(self, plan: Plan) -> tuple[str, ...]:
+        return (self.name, "band_ridge") * len(plan.pretreatments)
+
+    def fit(
+        self, plan: Plan, arguments: Arguments, samples: Samples, trust: Trust, others: Members
+    ) -> Members:
+        each = samples.spectra, jnp.arange(len(samples.spectra), dtype=jnp.int32)
+        pairs = over_batch(lambda x: _fit_pair(x[0], x[1], samples, trust), each)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), pairs)
+
+    def leverage(
+        self, samples: Samples, trust: Trust, own: Members, fitted: ByRow
+    ) -> RidgeLeverage:
+        """That of the plain ridge that predicts best."""
+        best = lax.argmin(dot(jnp.square(own.errors[::2]), trust.votes), 0, jnp.int32)
+        return _leverage(samples, trust, best, pick(own.lam[::2], best), fitted)
 
 
 def best_plain_errors(samples: Samples, counts: ByRow) -> ByRow:
@@ -64,10 +83,10 @@ def best_plain_errors(samples: Samples, counts: ByRow) -> ByRow:
     return pick(errors, lax.argmin(dot(jnp.abs(errors), counts), 0, jnp.int32))
 
 
-def ridge_leverage(
+def _leverage(
     samples: Samples, trust: Trust, choice: Integer, lam: Scalar, fitted: ByRow
 ) -> RidgeLeverage:
-    """That of a plain ridge. All folds share `lam`, so that their leverages can be compared."""
+    """All folds share `lam`, so that their leverages can be compared."""
     X, unit = _in_range(pick(samples.spectra, choice), samples)
     weights = jnp.where(samples.folds, (trust.weights * samples.counts)[None], 0)
     folds, steps = len(weights), min(STACKING.directions, X.shape[1])  # whatever the padding

@@ -1,14 +1,6 @@
 """One rule for each primitive. Importing them registers them."""
 
-from jaxmm._evaluator.rules import (
-    control,
-    elementwise,
-    indexing,
-    linalg,
-    random,
-    reductions,
-    shapes,
-)
+from jaxmm._evaluator.rules import control, elementwise, indexing, linalg, random, reductions
 from jaxmm._evaluator.translation import inline
 
 __all__ = [

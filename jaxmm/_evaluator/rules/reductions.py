@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmm._evaluator.graph import ASTYPE, DOT, TAKE, Builder, Method, Shape, Value, support
 from jaxmm._evaluator.rules.elementwise import apply
-from jaxmm._evaluator.rules.shapes import counting
+from jaxmm._evaluator.rules.indexing import counting
 from jaxmm._evaluator.translation import (
     Operand,
     dense,
