@@ -1,6 +1,7 @@
 """An estimate of a fit on an A100, from the program that XLA compiles for one. It needs no GPU.
 
-Run it with JAX_PLATFORMS=cpu and the extra `gpu-compile`. `benchmarks.gpu.check` measures.
+Run it with JAX_PLATFORMS=cpu and the extra `gpu-compile`. It holds for a batch that fits in the
+window of `while_unfinished`, as 256 data sets of Scenario 4 do. `benchmarks.gpu.check` measures.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ import jax
 from jax import lax
 
 import jaxmm
-from jaxmm._core import arrays
+from jaxmm._engine import descent, stepwise
 
 from ..common import a100, hlo
 from ..common.reporting import command_line, duration, load, positive, print_table, rounded, save
@@ -55,8 +56,14 @@ def naming_loops(counts: Counter | None = None) -> Iterator[None]:
         "fori_loop": named(lax.fori_loop, 2),
         "scan": named(lax.scan, 0),
     }
-    lockstep = mock.patch.object(arrays, "over_batch", lambda one, batch: jax.vmap(one)(batch))
-    with mock.patch.multiple(lax, **loops), lockstep:
+    loops["platform_dependent"] = lambda *operands, cpu, default: default(*operands)
+    # A batch that fits in the window runs a plain loop.
+    plain = {"while_unfinished": lambda *arguments: lax.while_loop(*arguments[:-1])}
+    with (
+        mock.patch.multiple(lax, **loops),
+        mock.patch.multiple(descent, **plain),
+        mock.patch.multiple(stepwise, **plain),
+    ):
         yield
 
 
@@ -128,7 +135,7 @@ def report(results: dict) -> None:
         f"An estimate for an A100: `{results['estimator']}`, Scenario {results['scenario']}",
         [*header, "Estimate, the batch", "Estimate, a fit"],
         rows,
-        "This is an estimate, not a measurement: jaxmm has not been run on a GPU. The kernels are "
+        "This is an estimate, and `benchmarks.gpu.check` has the measurements. The kernels are "
         f"those that jax {results['jax']} compiles for an A100, without autotuning. The loops' "
         f"lengths are counted on a CPU, in lockstep, on {results['sample']} data sets; a larger "
         f"batch would loop somewhat longer. A kernel takes the longest of {LAUNCH_SECONDS * 1e6:g} "
@@ -143,7 +150,7 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--estimator", default="mm_lasso")
     parser.add_argument("--scenario", type=int, choices=SCENARIOS, default=4)
-    parser.add_argument("--batches", type=positive, nargs="+", default=[1, 256, 4096])
+    parser.add_argument("--batches", type=positive, nargs="+", default=[1, 256])
     parser.add_argument("--sample", type=positive, default=32, help="data sets to count loops on")
     args = parser.parse_args()
     path = args.results / "gpu_estimate.json"
