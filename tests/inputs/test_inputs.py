@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 
 import jaxmm
+from jaxmm._inputs.data import centre
 from jaxmm._inputs.keywords import check_key
 from tests.samples import FAMILY, estimator, linear
 
@@ -226,3 +227,11 @@ def test_raw_keys_of_the_default_generator_and_of_the_original_one():
 
 def test_every_status_has_a_sentence():
     assert len({status.message for status in jaxmm.Status}) == len(jaxmm.Status)
+
+
+def test_centring_keeps_the_digits_that_float32_would_lose_to_an_offset():
+    x = 1e9 / 7 + np.random.default_rng(0).standard_normal((20, 3))
+    values, origin = centre(x, np.dtype(np.float32), None, shift=True)
+    assert values.dtype == origin.dtype == np.float32
+    assert np.abs(values).max() < 5
+    np.testing.assert_allclose(origin.sum(axis=0, dtype=np.float64) + values, x, rtol=0, atol=1e-6)

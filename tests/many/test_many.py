@@ -95,6 +95,7 @@ def test_bad_data_sets_get_a_status_and_one_warning(fits):
         0,
     ]
     assert np.isnan(mixed.coef[[0, 2, 3, 4]]).all()
+    assert not mixed.outliers[[0, 2, 3, 4]].any()
     assert_identical(pick(mixed, [1, 5]), pick(fits, [1, 5]))
     [warning] = caught
     assert warning.filename == __file__
