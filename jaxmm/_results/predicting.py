@@ -109,6 +109,9 @@ def for_each(xp: Any, one: Callable, model: Any, own: tuple[int, ...], X: Any) -
     pairs = model, xp.broadcast_to(X, batch + X.shape[-2:])
     if xp is jnp:
         return functools.reduce(lambda inner, _: jax.vmap(inner), batch, one)(*pairs)
+    if 0 in batch:  # a blank entry shows the shape of an answer
+        blank = one(*jax.tree.map(lambda x: np.zeros(x.shape[len(batch) :], x.dtype), pairs))
+        return jax.tree.map(lambda x: np.empty(batch + x.shape, x.dtype), blank)
     found = [one(*take(pairs, index)) for index in np.ndindex(batch)]
     return jax.tree.map(lambda *xs: np.reshape(xs, batch + xs[0].shape), *found)
 

@@ -512,3 +512,9 @@ def test_real_spectra_beat_pretreated_pls_even_when_spoilt(name, most):
     found = quietly(benchmark.measure_ours, *data)
     unit = outer_rmse(benchmark.pretreated_pls, *data)
     assert max(found["as it is"], found["spoilt"]) < most * unit
+
+
+def test_an_empty_batch_gets_an_empty_answer(model):
+    rows = np.zeros((0, 5, P))
+    assert model.predict(rows).shape == model.outside(rows).shape == (0, 5)
+    assert jaxmm.clean_cells(X).apply(rows).shape == rows.shape
